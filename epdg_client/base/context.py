@@ -6,10 +6,11 @@ outbox. The same inputs and seed always give the same outputs, which is what rep
 
 import hashlib
 import heapq
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from epdg_client.base.events import Note
+from epdg_client.base.tasks import Future, Task, first
 
 A = TypeVar("A")
 
@@ -59,7 +60,8 @@ class Context:
         self._timers: list[tuple[float, int, Timer]] = []
         self._timer_count = 0
         self._sweep_at = _FEW_TIMERS
-        self._questions: dict[int, Callable[[Any], object]] = {}
+        self._tasks: set[Task[Any]] = set()
+        self._questions: dict[int, Future[Any]] = {}
         self._question_count = 0
         self._outbox: list[object] = []
 
@@ -91,11 +93,33 @@ class Context:
         heapq.heapify(self._timers)
         self._sweep_at = 2 * len(self._timers) + _FEW_TIMERS
 
-    def ask(self, question: Question[A], on_answer: Callable[[A], object]) -> None:
-        """Put a question to the driver. `on_answer` runs later, never inside this call."""
+    def start(self, coroutine: Coroutine[Any, Any, A]) -> Task[A]:
+        """Run a coroutine beside the caller. It runs up to its first wait inside this call."""
+        return Task(coroutine, self._tasks)
+
+    def sleep(self, seconds: float) -> Future[None]:
+        timer = self.call_later(seconds, lambda: future.set(None))
+        future: Future[None] = Future(timer.cancel)
+        return future
+
+    async def within(self, seconds: float, work: Awaitable[A]) -> A:
+        """Await `work`, but after `seconds` cancel it and raise TimeoutError."""
+
+        async def run() -> A:
+            return await work
+
+        with self.sleep(seconds) as timeout, self.start(run()) as task:
+            if await first(task, timeout) is timeout:
+                raise TimeoutError
+            return task.result()
+
+    def ask(self, question: Question[A]) -> Future[A]:
+        """Put a question to the driver. The answer comes later, never inside this call."""
         self._question_count += 1
-        self._questions[self._question_count] = on_answer
+        answer: Future[A] = Future()
+        self._questions[self._question_count] = answer
         self._outbox.append(Ask(self._question_count, question))
+        return answer
 
     def emit(self, output: object) -> None:
         """Hand a Datagram or an event to the driver."""
@@ -132,9 +156,8 @@ class Context:
                 callback()
 
     def answer(self, question_id: int, value: object) -> None:
-        on_answer = self._questions.pop(question_id, None)
-        if on_answer is not None:
-            on_answer(value)
+        if answer := self._questions.pop(question_id, None):
+            answer.set(value)
 
     def drain(self) -> list[object]:
         """Return and forget all that was emitted, in order."""

@@ -154,9 +154,8 @@ class EapPeer:
             require(message.attributes, kind) for kind in (at.AT_RAND, at.AT_AUTN, at.AT_MAC)
         )
         self.card_busy = True
-        self._ctx.ask(
-            AkaChallenge(rand, autn),
-            lambda answer: respond(lambda: self._on_card_answer(message, answer)),
+        self._ctx.ask(AkaChallenge(rand, autn)).then(
+            lambda answer: respond(lambda: self._on_card_answer(message, answer))
         )
         return None
 

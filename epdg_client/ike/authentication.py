@@ -288,9 +288,8 @@ class Authentication:
         self._idr = response.find(p.IdR)
         settings = self._settings
         if response.find(p.Auth) and not (settings.ca or settings.insecure):
-            self._ctx.ask(
-                roots_question(response),
-                lambda roots: self._step(lambda: self._check_first(response, roots)),
+            self._ctx.ask(roots_question(response)).then(
+                lambda roots: self._step(lambda: self._check_first(response, roots))
             )
         else:
             self._check_first(response, settings.ca)

@@ -251,7 +251,7 @@ class Registration:
 
         self.challenged = True
         self._start_emerg_reg()  # So that a card that hangs cannot hold up the call.
-        self._ctx.ask(AkaChallenge(challenge.rand, challenge.autn), on_answer)
+        self._ctx.ask(AkaChallenge(challenge.rand, challenge.autn)).then(on_answer)
 
     def _start_again(self, why: str) -> None:
         """Try once more with a new Call-ID (TS 24.229 5.1.1.5.1)."""

@@ -125,7 +125,9 @@ class Search:
                     self._waiting.popleft()(None)
                 elif isinstance(step, CountryQuery):
                     self._pending = step
-                    self._ctx.ask(DnsQuestion(step.name, "NAPTR"), partial(self._on_naptr, step))
+                    self._ctx.ask(DnsQuestion(step.name, "NAPTR")).then(
+                        partial(self._on_naptr, step)
+                    )
                 else:
                     self._try(step)
         finally:
@@ -152,7 +154,9 @@ class Search:
             self._pending = target
             answers: dict[str, DnsAnswer] = {}
             for question in (DnsQuestion(host, "A"), DnsQuestion(host, "AAAA")):
-                self._ctx.ask(question, partial(self._on_addresses, target, answers, question.type))
+                self._ctx.ask(question).then(
+                    partial(self._on_addresses, target, answers, question.type)
+                )
 
     def _on_addresses(
         self, target: Target, answers: dict[str, DnsAnswer], kind: str, answer: DnsAnswer

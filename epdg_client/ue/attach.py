@@ -164,7 +164,7 @@ class AttachProcedure:
             self._lookups += 1
             local = self._handset.local_address
             question = RouteQuestion(address, local, not self._settings.force_udp)
-            self._ctx.ask(question, partial(self._on_route, attempt))
+            self._ctx.ask(question).then(partial(self._on_route, attempt))
 
     @staticmethod
     def _rules_out(earlier: Attempt, attempt: Attempt) -> bool:

@@ -55,4 +55,4 @@ def _take_first(
                 connection.move(route.local, remote, reply)
 
     raw_esp = not connection.session.path.force_udp
-    handset.ctx.ask(RouteQuestion(remote, local, raw_esp), on_route)
+    handset.ctx.ask(RouteQuestion(remote, local, raw_esp)).then(on_route)
