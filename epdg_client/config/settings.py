@@ -14,6 +14,7 @@ class Location(NamedTuple):
     latitude: float
     longitude: float
     radius: float | None = None  # Metres.
+    altitude: float | None = None  # Metres, in WGS 84.
 
 
 class Settings(NamedTuple):
@@ -86,10 +87,12 @@ class Settings(NamedTuple):
     sip_transport: Literal["auto", "udp", "tcp"] = "auto"
     pcscf: tuple[Endpoint, ...] = ()  # In place of those that the ePDG gives.
     location: Location | None = None
+    retransmission_allowed: Literal["no", "yes", "omit"] = "no"  # Of the location.
     bssid: str = "00005e005301"
     cell: str | None = None  # utran-cell-id-3gpp, for Cellular-Network-Info.
     codec: tuple[str, ...] = ()  # pcmu, pcma, amr, best first. Empty: all that we can send.
     duration: float = 5.0
+    ignore_bye_cause: bool = False
     linger: float | None = None  # None: 10 s in limited service, else 0.
     allow_live_call: bool = False
 

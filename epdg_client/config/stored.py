@@ -12,9 +12,15 @@ from epdg_client.base.identities import Imei, Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint
 from epdg_client.config import values
 from epdg_client.config.options import BY_NAME
-from epdg_client.config.settings import SECRETS, Settings
+from epdg_client.config.settings import SECRETS, Location, Settings
 from epdg_client.config.tables import bad_value, unknown_key
 from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, PRFS, Offer
+
+# What the phone did before each of these settings existed, and so in recordings that lack it.
+BEFORE: dict[str, object] = {
+    "retransmission_allowed": "omit",
+    "ignore_bye_cause": True,
+}
 
 _WHERE = "the recorded settings"
 _TRANSFORMS: dict[str, Mapping[str, Any]] = {
@@ -37,6 +43,8 @@ def _dump(value: object) -> object:
             return str(value)
         case SelectionEntry():
             return f"{value.plmn or 'any'}{':area' if value.by_area else ''}"
+        case Location():
+            return value._asdict()
         case Offer():
             return {
                 kind: [_name(table, each) for each in getattr(value, kind)]
@@ -54,12 +62,12 @@ def _name(table: Mapping[str, object], transform: object) -> str:
 
 
 def restore_settings(data: Mapping[str, Any]) -> Settings:
-    """Undo `dump_settings`. Each value is checked alone; a missing one takes its default."""
+    """Undo `dump_settings`. Each value is checked alone; a missing one is as in BEFORE."""
     if not isinstance(data, Mapping):
         raise InputError("bad-value", "The recorded settings are not a table.", "Record it again.")
     found: dict[str, Any] = {}
     defaults = Settings()
-    for name, value in data.items():
+    for name, value in {**BEFORE, **data}.items():
         if name not in BY_NAME:
             raise unknown_key(name, _WHERE, BY_NAME)
         try:

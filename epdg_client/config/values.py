@@ -280,24 +280,48 @@ def parse_cell(value: object) -> str:
 
 
 def parse_location(value: object) -> Location:
-    """Take LAT,LON[,METRES] as text, a list or a table."""
+    """Take LAT,LON[,METRES] as text or a list, a geo: URI, or a table."""
     form = "it must be LATITUDE,LONGITUDE[,METRES] with decimal points, such as 48.2,16.37,40"
-    if isinstance(value, dict) and value.keys() - {"radius"} == {"latitude", "longitude"}:
-        value = [value["latitude"], value["longitude"], value.get("radius")]
-    if isinstance(value, str):
-        value = re.split(r"\s*[,;]\s*|\s+", value.strip().removeprefix("geo:").strip("()"))
-    if not isinstance(value, list | tuple) or len(value) not in (2, 3):
+    if isinstance(value, str) and _word(value).lower().startswith("geo:"):
+        form = "a geo: URI is geo:LATITUDE,LONGITUDE[,ALTITUDE][;u=METRES], with decimal points"
+        value = _geo_uri(_word(value).lower(), form)
+    elif isinstance(value, str):
+        value = _coordinates(value)
+    if isinstance(value, Location):
+        value = value._asdict()
+    elif isinstance(value, list | tuple) and len(value) <= 3:
+        value = dict(zip(Location._fields, value, strict=False))
+    if not isinstance(value, dict):
         raise ValueError(form)
     try:
-        latitude, longitude = parse_number(value[0]), parse_number(value[1])
-        radius = None if len(value) == 2 or value[2] is None else parse_number(value[2])
-    except ValueError:
+        found = Location(**{key: parse_number(n) for key, n in value.items() if n is not None})
+    except (TypeError, ValueError):
         raise ValueError(form) from None
-    if abs(latitude) > 90 or abs(longitude) > 180:
+    if abs(found.latitude) > 90 or abs(found.longitude) > 180:
         raise ValueError("the latitude comes first and is within 90, the longitude within 180")
-    if radius is not None and not 0 < radius <= 2e7:
+    if found.radius is not None and not 0 < found.radius <= 2e7:
         raise ValueError("the radius must be above 0 and at most 20000000 metres")
-    return Location(latitude, longitude, radius)
+    if abs(found.altitude or 0) > 2e7:
+        raise ValueError("the altitude must be within 20000000 metres")
+    return found
+
+
+def _coordinates(text: str) -> list[str]:
+    return re.split(r"\s*[,;]\s*|\s+", text.strip().strip("()"))
+
+
+def _geo_uri(uri: str, form: str) -> dict[str, object]:
+    """Read RFC 5870 3.3, and pass over the zoom that maps add."""
+    path, *rest = re.split(r"\s*;\s*(?=[a-z])", re.sub(r"\?z=[0-9.]+$", "", uri[4:]))
+    numbers, named = _coordinates(path), dict(each.partition("=")[::2] for each in rest)
+    if len(numbers) > 3 or len(named) < len(rest):
+        raise ValueError(form)
+    if named.get("crs", "wgs84") != "wgs84":
+        raise ValueError("the only crs that is known is wgs84")
+    radius = named.get("u", "0")
+    point = re.fullmatch(r"0+(\.0+)?", radius)  # RFC 5870 7.1.
+    place = zip(("latitude", "longitude", "altitude"), numbers, strict=False)
+    return {**dict(place), "radius": None if point else radius}
 
 
 def parse_sim(value: object) -> str:

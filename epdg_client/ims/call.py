@@ -16,11 +16,12 @@ from epdg_client.ims.agent import Agent, silence_limit
 from epdg_client.ims.alternative import CALL_ANONYMOUSLY, REGISTER_AGAIN, emergency_alternative
 from epdg_client.ims.invite import Invite, Wish
 from epdg_client.ims.media.codecs import usable_codecs
-from epdg_client.ims.media.numbers import SOS, check_dialled
+from epdg_client.ims.numbers import SOS, check_dialled
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import CallResult, Mode
 from epdg_client.ims.session import min_se
 from epdg_client.ims.sip.message import SipMessage
+from epdg_client.ims.sip.reasons import explained
 
 MAX_INVITES = 6
 MAX_RINGING = 180.0  # As timer C of a proxy (RFC 3261 16.6).
@@ -62,6 +63,8 @@ class EmergencyCall:
         self._may_go_early = self._went_early = self._repeated = False
         self._failed_pcscfs: list[Endpoint] = []
         self._invites = 0
+        self._earlier_audio = b""
+        agent.endpoint.reasons.clear()
         self._urns = [urn]  # Each is a target only once (RFC 3261 8.1.3.4).
         self._amended: Invite | None = None
         self._started = self._ctx.now
@@ -152,6 +155,8 @@ class EmergencyCall:
     def _send(self, mode: Mode, pcscf: Endpoint) -> None:
         self._state, self._mode = "calling", mode
         self._invites += 1
+        if self.invite is not None:
+            self._earlier_audio += self.invite.media.stop().audio
         self._times = {"invite": self._ctx.now}
         registration = self._registration if mode == "registered" else None
         amends, self._amended = self._amended, None
@@ -185,8 +190,8 @@ class EmergencyCall:
         self._times["answer"] = self._ctx.now
         self._set_timer(self._duration, self.hang_up)
 
-    def ended(self, error: EpdgError | None) -> None:
-        self._finish(error, "phone" if error else "network")
+    def ended(self, error: EpdgError | None, by: Literal["phone", "network"]) -> None:
+        self._finish(error, by)
 
     def unreachable(self, why: str) -> None:
         if not self._try_elsewhere(why):
@@ -200,7 +205,7 @@ class EmergencyCall:
             self._release(error, None)
 
     def refused(self, response: SipMessage) -> None:
-        status, why = response.status, f"the INVITE got {response.status_text}"
+        status, why = response.status, f"the INVITE got {explained(response)}"
         least = min_se(response)
         if status in (413, 415, 424) and self._wish.location is not None:
             self._wish, self._amended = self._wish._replace(location=None), self.invite
@@ -295,6 +300,7 @@ class EmergencyCall:
         for timer in (self._timer, self._silence, self._threshold):
             timer.cancel()
         result = CallResult(self._wish.urn, error, ended_by=by, timings_ms=self._timings())
+        result = replace(result, reasons=[each._asdict() for each in self._agent.endpoint.reasons])
         if registration := self._registration:
             registration.keep_fresh(False)
             outcome = "reused" if self._reused else registration.outcome
@@ -321,6 +327,7 @@ class EmergencyCall:
             protected=associations is not None,
             security=associations.algorithm if associations else None,
             location_sent=invite.wish.location is not None,
+            earlier_audio=self._earlier_audio,
             **media._asdict(),
         )
 

@@ -9,6 +9,7 @@ from epdg_client.base.net import Endpoint
 from epdg_client.ims.alternative import Alternative
 from epdg_client.ims.result import Mode
 from epdg_client.ims.sip.message import SipMessage
+from epdg_client.ims.sip.reasons import explained
 
 _NEEDS_REGISTRATION = (
     "The network may take calls only from registered phones. Give a USIM that it knows; "
@@ -52,6 +53,11 @@ def unanswered(seconds: float) -> EpdgError:
     )
 
 
+def dropped(why: str) -> EpdgError:
+    hint = "Look for the last SIP messages in the ladder or a recording."
+    return EpdgError("call-dropped", f"The call was dropped: {why}.", hint)
+
+
 def unreachable(why: str) -> EpdgError:
     return EpdgError(
         "pcscf-unreachable",
@@ -75,5 +81,5 @@ def rejected(response: SipMessage, mode: Mode | None, alternative: Alternative |
     hint = _HINTS.get(response.status, "The P-CSCF's log should say why.")
     if response.status == 403 and mode == "anonymous":
         hint = _NEEDS_REGISTRATION
-    message = f"The network refused the {mode} call with {response.status_text}{reason}."
+    message = f"The network refused the {mode} call with {explained(response)}{reason}."
     return EpdgError("call-rejected", message, hint)

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint
 from epdg_client.base.text import printable
 from epdg_client.config.settings import Location
+from epdg_client.ims import failures
 from epdg_client.ims.agent import MMTEL, Agent
-from epdg_client.ims.media.location import pidf_lo
+from epdg_client.ims.location import pidf_lo
 from epdg_client.ims.media.session import MediaSession
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.session import ACCEPT, ALLOW, SUPPORTED, Session, reliable_number
 from epdg_client.ims.sip.bodies import PIDF, SDP, find_body, multipart
 from epdg_client.ims.sip.dialog import Dialog
 from epdg_client.ims.sip.message import Header, SipMessage
+from epdg_client.ims.sip.reasons import abnormal, explained, reasons
 from epdg_client.ims.sip.transactions import ClientTransaction, ServerTransaction, ignore
 from epdg_client.ims.sip.transport import Link
 
@@ -42,7 +44,7 @@ class Listener(Protocol):
 
     def unreachable(self, why: str) -> None: ...
 
-    def ended(self, error: EpdgError | None) -> None:
+    def ended(self, error: EpdgError | None, by: Literal["phone", "network"]) -> None:
         """The answered call is over, and not by `hang_up`."""
 
 
@@ -151,14 +153,18 @@ class Invite:
             return self._agent.access_headers()
         return [*self.registration.security_headers(), *self._agent.access_headers()]
 
-    def ended(self, session: Session, fault: str | None) -> None:
+    def ended(self, session: Session, fault: str | SipMessage) -> None:
         if session is not self._session:
             return
-        error = None
-        if fault is not None:
-            hint = "Look for the last SIP messages in the ladder or a recording."
-            error = EpdgError("call-dropped", f"The call was dropped: {fault}.", hint)
-        self._finish(lambda listener: listener.ended(error))
+        if isinstance(fault, str):
+            self._finish(lambda listener: listener.ended(failures.dropped(fault), "phone"))
+            return
+        error, why = None, f"the network sent {explained(fault)}"
+        if abnormal(fault) and not self._agent.settings.ignore_bye_cause:
+            error = failures.dropped(why)
+        elif reasons(fault):
+            self._ctx.note(why, warning=abnormal(fault))
+        self._finish(lambda listener: listener.ended(error, "network"))
 
     # The request.
 
@@ -195,7 +201,8 @@ class Invite:
                 ("Content-ID", f"<{name}>"),
                 ("Content-Disposition", "render;handling=optional"),
             ]
-            pidf = pidf_lo(wish.location, self._ctx.epoch + self._ctx.now, f"pres:{name}")
+            now, rule = self._ctx.epoch + self._ctx.now, self._agent.settings.retransmission_allowed
+            pidf = pidf_lo(wish.location, now, f"pres:{name}", rule)
             kind, body = multipart(token("sip-boundary"), [([kind], body), (about, pidf)])
         return SipMessage("INVITE", wish.urn, [*headers, kind], body)
 
@@ -273,7 +280,7 @@ class Invite:
             return
         if error := self._settle_audio(fork, response):
             session.bye()
-            self._finish(lambda listener: listener.ended(error))
+            self._finish(lambda listener: listener.ended(error, "phone"))
             return
         for other in self._forks.values():
             if other is not fork:

@@ -16,6 +16,7 @@ from epdg_client.ims.alternative import CALL_ANONYMOUSLY, emergency_alternative
 from epdg_client.ims.result import RegistrationOutcome
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.message import Header, SipMessage
+from epdg_client.ims.sip.reasons import explained
 from epdg_client.ims.sip.transactions import LIFETIME, ClientTransaction
 from epdg_client.ims.sip.transport import Link
 from epdg_client.sim.usim import AkaAnswer, AkaChallenge, AkaSuccess, AkaSyncFailure, CardFailure
@@ -187,7 +188,7 @@ class Registration:
         if status < 200:
             return
         self._emerg_reg.cancel()
-        why = f"{self.pcscf} answered {response.status_text}"
+        why = f"{self.pcscf} answered {explained(response)}"
         alternative = emergency_alternative(self._ctx, response)
         least = fields.number(response.get("Min-Expires")) or 0
         if status < 300:

@@ -21,6 +21,7 @@ class CallResult:
     answered: bool = False
     status: int | None = None  # Of the final response to the INVITE.
     ended_by: Literal["phone", "network"] | None = None  # Who sent BYE.
+    reasons: list[dict[str, object]] = field(default_factory=list)  # Of each refusal and BYE.
     invites: int = 0
     registration: RegistrationOutcome | None = None  # None: not tried.
     identity: str | None = None  # The public identity that was registered.
@@ -36,10 +37,11 @@ class CallResult:
     jitter_ms: float = 0.0
     timings_ms: dict[str, float] = field(default_factory=dict)
     audio: bytes = field(default=b"", repr=False)  # What came back: 8 kHz mono, 16-bit LE.
+    earlier_audio: bytes = field(default=b"", repr=False)  # Likewise, before the last INVITE.
 
     def as_dict(self) -> dict[str, object]:
         """Return the `call` object of the JSON result, beside which `error` and timings stand."""
-        apart = ("error", "timings_ms", "audio")
+        apart = ("error", "timings_ms", "audio", "earlier_audio")
         found = {each.name: getattr(self, each.name) for each in fields(self)}
         shown = {name: value for name, value in found.items() if name not in apart}
         return shown | {"time_to_answer_ms": self.timings_ms.get("time_to_answer")}

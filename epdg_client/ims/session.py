@@ -15,6 +15,7 @@ from epdg_client.ims.sip.bodies import SDP, find_body, needs_other_than
 from epdg_client.ims.sip.dialog import Dialog
 from epdg_client.ims.sip.endpoint import SipEndpoint
 from epdg_client.ims.sip.message import Header, SipMessage
+from epdg_client.ims.sip.reasons import explained, reasons
 from epdg_client.ims.sip.transactions import ClientTransaction, ServerTransaction
 from epdg_client.ims.sip.transport import Link
 
@@ -56,8 +57,8 @@ class Party(Protocol):
     def headers(self, method: str | None) -> list[Header]:
         """Return what it adds to a request, or to a response if `method` is None."""
 
-    def ended(self, session: Session, fault: str | None) -> None:
-        """The peer has sent BYE, or the session has failed and we have."""
+    def ended(self, session: Session, fault: str | SipMessage) -> None:
+        """`fault` is the peer's BYE, or why the session has failed and we have sent ours."""
 
 
 class Session:
@@ -184,7 +185,7 @@ class Session:
             if method == "INVITE":
                 self._take_answer(answer)
         elif status in (408, 481):  # RFC 3261 12.2.1.2.
-            self._fail(f"our {method} got {response.status_text}")
+            self._fail(f"our {method} got {explained(response)}")
         elif status == 491:
             self._refresh_soon(method)
         elif status == 422 and least > self._interval:
@@ -250,6 +251,8 @@ class Session:
 
     def receive(self, transaction: ServerTransaction) -> None:
         request, ours = transaction.request, self._party.headers(None)
+        if request.method == "BYE":
+            self._endpoint.reasons += reasons(request)
         if self.over:
             transaction.respond(200 if request.method == "BYE" else 481, ours)
         elif not self.dialog.in_order(request):
@@ -260,7 +263,7 @@ class Session:
         elif request.method == "BYE":
             transaction.respond(200, ours)
             self.close()
-            self._party.ended(self, None)
+            self._party.ended(self, request)
         elif request.method in ("INVITE", "UPDATE"):
             self._modify(transaction, ours)
         else:

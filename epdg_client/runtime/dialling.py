@@ -7,7 +7,7 @@ import os
 from epdg_client.base.output_files import check_writable
 from epdg_client.config.settings import Settings
 from epdg_client.ims.media.codecs import usable_codecs
-from epdg_client.ims.media.numbers import check_dialled
+from epdg_client.ims.numbers import check_dialled
 from epdg_client.ims.result import CallResult
 from epdg_client.runtime.wav import read_wav, write_wav
 from epdg_client.ue.commands import Call
@@ -26,5 +26,6 @@ def prepare_call(
 
 
 def save_call_audio(result: CallResult, path: File) -> None:
-    if path and result.answered:
-        write_wav(path, result.audio)
+    heard = result.earlier_audio + result.audio
+    if path and (heard or result.answered):
+        write_wav(path, heard)

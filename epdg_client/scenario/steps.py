@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from epdg_client.base.errors import InputError
 from epdg_client.config import values as v
 from epdg_client.config.tables import REQUIRED, Table
-from epdg_client.ims.media.numbers import check_dialled
+from epdg_client.ims.numbers import check_dialled
 from epdg_client.scenario.figures import Expectation, read_expectations, unmeasured
 
 MAX_WAIT = 86400.0

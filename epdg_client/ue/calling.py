@@ -6,7 +6,7 @@ from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import Endpoint, is_live
 from epdg_client.ims.client import ImsClient
-from epdg_client.ims.media.numbers import service_urn
+from epdg_client.ims.numbers import service_urn
 from epdg_client.ims.result import CallResult
 from epdg_client.ue.commands import Call
 from epdg_client.ue.connection import Connection

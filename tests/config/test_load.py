@@ -142,6 +142,7 @@ def test_stored_settings_lose_only_the_secrets():
     settings = load_settings({}, config=SAMPLE).settings._replace(
         ca=(b"\x30\x00",),
         pin="8642",
+        location=Location(1, 2, None, 3),
         duration=math.inf,
         pcscf=(Endpoint("::1", 5060),),
         esp=parse_offers("null-sha1,aes128gcm16-none-ecp256", ike=False),
@@ -157,3 +158,9 @@ def test_stored_settings_lose_only_the_secrets():
 def test_damaged_stored_settings_are_refused(data):
     with pytest.raises(InputError):
         restore_settings(data)
+
+
+def test_a_setting_that_a_recording_lacks_gives_the_old_behaviour():
+    old = restore_settings({"location": [1, 2, 3]})
+    assert (old.retransmission_allowed, old.ignore_bye_cause) == ("omit", True)
+    assert old.location == Location(1, 2, radius=3)

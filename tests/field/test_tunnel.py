@@ -111,7 +111,7 @@ async def test_21_a_small_path_mtu(emsgsize, mtu, monkeypatch):
         result = await phone.run(Call("112", 0.1))
         assert too_large
         assert w.epdg.dropped.get("over-uplink-mtu", 0) == (0 if emsgsize else len(too_large))
-        assert (result.transport, w.lab.ims.calls[0].location) == ("tcp", (48.2, 16.37, 40))
+        assert (result.transport, w.lab.ims.calls[0].location) == ("tcp", (48.2, 16.37, 40, None))
         assert "registered, answered" in shown(w, phone)
         assert w.now < 5
 

@@ -45,7 +45,12 @@ def test_the_result():
         "talk": 1000,
     }
     record = net.lab.calls[0].as_dict()
-    assert record["location"] == {"latitude": 48.2, "longitude": 16.37, "radius": 40}
+    assert record["location"] == {
+        "latitude": 48.2,
+        "longitude": 16.37,
+        "radius": 40,
+        "altitude": None,
+    }
     assert record["access_network"] == "IEEE-802.11;i-wlan-node-id=00005e005301"
 
 

@@ -19,7 +19,7 @@ async def test_a_large_invite_crosses_a_small_path_mtu_with_no_icmp():
     async with world({"network": {"mtu": 1000}}) as w:
         phone = await w.phone(location="48.2,16.37,40")
         assert (await phone.run(Call("112", 0.1))).mode == "registered"
-        assert w.lab.ims.calls[0].location == (48.2, 16.37, 40)
+        assert w.lab.ims.calls[0].location == (48.2, 16.37, 40, None)
 
 
 @in_virtual_time

@@ -1,1 +1,1 @@
-"""What a call carries and describes: audio, its SDP, the location and the dialled service."""
+"""The audio of a call, and the SDP that describes it."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
@@ -10,6 +11,7 @@ from epdg_client.base.context import Context
 from epdg_client.base.net import Endpoint, parse_ip
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.message import SipMessage
+from epdg_client.ims.sip.reasons import MAX_REASONS, Reason
 from epdg_client.ims.sip.transactions import (
     LIFETIME,
     TCP_PATIENCE,
@@ -41,6 +43,7 @@ class SipEndpoint:
         self.transport = SipTransport(ctx, stack, capacity, self._receive, self._lost)
         self.falls_back = choice == "auto"
         self.clients: dict[tuple[str, str], ClientTransaction] = {}
+        self.reasons: deque[Reason] = deque(maxlen=MAX_REASONS)  # Of the latest refusals and BYEs.
         self._servers: dict[tuple[object, ...], ServerTransaction] = {}
         self._invites: dict[tuple[str, str, int], ServerTransaction] = {}
         self._on_request = on_request

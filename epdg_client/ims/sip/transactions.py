@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from epdg_client.base.context import Context, Timer
 from epdg_client.ims.sip.message import Header, SipMessage, response_to
+from epdg_client.ims.sip.reasons import reasons
 from epdg_client.ims.sip.transport import SIP_PORT, Flow
 
 if TYPE_CHECKING:
@@ -103,6 +104,8 @@ class ClientTransaction:
             self._final = status
             self._repeater.stop()
             self._end_after(LIFETIME if self._invite else T4)
+            if status >= 300:
+                self._endpoint.reasons += reasons(response)
             if self._invite and status >= 300:
                 self._acknowledge(response, again=False)
         elif not self._invite:

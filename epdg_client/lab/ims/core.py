@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from epdg_client.base.context import Context
 from epdg_client.base.net import Endpoint, ip_version
-from epdg_client.ims.media.numbers import SOS
+from epdg_client.ims.numbers import SOS
 from epdg_client.ims.result import Mode
 from epdg_client.ims.session import ALLOW
 from epdg_client.ims.sip import fields

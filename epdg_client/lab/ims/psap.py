@@ -156,7 +156,7 @@ class PsapCall:
     def headers(self, method: str | None) -> list[Header]:
         return []
 
-    def ended(self, session: Session, fault: str | None) -> None:
+    def ended(self, session: Session, fault: str | SipMessage) -> None:
         self._refuse(487)
 
     # The INVITE.
@@ -214,11 +214,11 @@ class PsapCall:
             return None
         try:
             root = parse_xml(body)
-            latitude, longitude = map(float, root.findtext(".//pos", "").split()[:2])
+            latitude, longitude, *altitude = map(float, root.findtext(".//pos", "").split()[:3])
             radius = root.findtext(".//radius")
-            found = Location(latitude, longitude, float(radius) if radius else None)
+            found = Location(latitude, longitude, float(radius) if radius else None, *altitude)
         except (MalformedError, ValueError) as error:
             self._ctx.drop("sip-bad-body", error)
             return None
         sound = abs(latitude) <= 90 and abs(longitude) <= 180 and 0 <= (found.radius or 0) < 1e8
-        return found if sound else None
+        return found if sound and abs(found.altitude or 0) < 1e8 else None

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.identities import EmergencyNumber
 from epdg_client.config.settings import Location
+from epdg_client.ims.location import pidf_lo
 from epdg_client.ims.media.amr import FRAME_BITS, Frame, pack_payload, unpack_payload
 from epdg_client.ims.media.codecs import OFFERED, Codec, recognise
 from epdg_client.ims.media.g711 import a_law, mu_law
-from epdg_client.ims.media.location import pidf_lo
-from epdg_client.ims.media.numbers import check_dialled, service_urn
 from epdg_client.ims.media.rtp import RtpPacket, build_rtp, parse_rtp
 from epdg_client.ims.media.sdp import DIRECTIONS, Format, audio_stream, build_sdp, parse_sdp
+from epdg_client.ims.numbers import check_dialled, service_urn
 
 
 def test_g711_matches_audioop_on_every_input():
@@ -101,12 +101,12 @@ def test_sdp_round_trip(address, port, formats, direction):
 
 def test_pidf_lo_shapes_and_escaping():
     entity = 'pres:"><x/>&@ue.invalid'
-    root = ElementTree.fromstring(pidf_lo(Location(48.2, -0.00001, 40), 1735732800.5, entity))
+    root = ElementTree.fromstring(pidf_lo(Location(48.2, -0.00001, 40), 1735732800.5, entity, "no"))
     circle = root.find(".//{http://www.opengis.net/pidflo/1.0}Circle")
     assert [child.text for child in circle] == ["48.2 -0.00001", "40"]
     assert root.get("entity") == entity
     assert root.findtext(".//{urn:ietf:params:xml:ns:pidf}timestamp") == "2025-01-01T12:00:00Z"
-    root = ElementTree.fromstring(pidf_lo(Location(0, 100), 0, "pres:\0"))
+    root = ElementTree.fromstring(pidf_lo(Location(0, 100), 0, "pres:\0", "no"))
     assert root.find(".//{http://www.opengis.net/gml}Point")[0].text == "0 100"
 
 
