@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from epdg_client.base.text import without_keys
+
 
 class EpdgError(Exception):
     """Something failed. docs/troubleshooting.md lists every `code`."""
@@ -22,6 +24,9 @@ class EpdgError(Exception):
 
 class InputError(EpdgError):
     """The caller gave a bad option or file. Commands end with status 2."""
+
+    def __init__(self, code: str, message: str, hint: str = "") -> None:
+        super().__init__(code, without_keys(message), without_keys(hint))
 
 
 class MalformedError(Exception):

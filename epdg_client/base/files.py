@@ -13,6 +13,17 @@ from epdg_client.base.errors import InputError
 from epdg_client.base.text import printable
 
 MAX_TEXT_SIZE = 32 * 2**20
+# tomllib's cost grows with the square of a key's parts, and is up to 1 kB for each table.
+MAX_KEY_PARTS = 16
+MAX_TOML_WORD = 1000
+MAX_TOML_TABLES = 300_000
+MAX_TOML_VALUES = 1_000_000
+
+# Strings and comments. An end is optional, so that no part of the text is read twice.
+_TOML_PROSE = (
+    r'(?s)"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\[^\n])*+"?'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+"
+)
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -111,7 +122,8 @@ def _encoding(data: bytes) -> str:
 
 def _tidy(text: str) -> str:
     """Drop byte-order marks (joined files have several) and the end-of-file mark of DOS."""
-    text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+    if "\r" in text:
+        text = re.sub(r"\r(?<!\r\r)\r*+\n", "\n", text).replace("\r", "\n")
     return text.replace("\ufeff", "").removesuffix("\x1a")
 
 
@@ -120,6 +132,9 @@ def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
     import tomllib
 
     text = read_text(path, what)
+    if excess := _toml_excess(text):
+        message = f"{_name(path, what)} has {excess}."
+        raise InputError("bad-toml", message, "Check that it is the right file.")
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -143,6 +158,20 @@ def read_toml(path: str | os.PathLike[str], what: str) -> dict[str, Any]:
         f"{_name(path, what)} is not valid TOML{at}: {cause[0].lower()}{cause[1:]}.",
         hint,
     )
+
+
+def _toml_excess(text: str) -> str | None:
+    """Name what would cost the parser far more than the file's size suggests."""
+    bare, prose = re.subn(_TOML_PROSE, "", text, count=2 * MAX_TOML_VALUES)
+    if max(bare.count("=") + bare.count(","), prose / 2) >= MAX_TOML_VALUES:
+        return f"{MAX_TOML_VALUES:,} values and comments, or more"
+    if re.search(rf"\.(?:[^.=,\n]*+\.){{{MAX_KEY_PARTS - 1}}}", bare):
+        return f"a key of more than {MAX_KEY_PARTS} dotted parts"
+    if sum(map(bare.count, ".[{")) - bare.count("]]\n") > MAX_TOML_TABLES:
+        return f"more than {MAX_TOML_TABLES:,} tables, lists and dots"
+    if re.search(rf"(?<!\w)\w{{{MAX_TOML_WORD + 1}}}", bare):
+        return f"a key or number of more than {MAX_TOML_WORD:,} characters"
+    return None
 
 
 def write_private(path: str | os.PathLike[str], data: bytes) -> None:

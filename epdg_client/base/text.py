@@ -1,6 +1,39 @@
-"""Making text from the network safe to show."""
+"""Making text safe to show: no control characters from the network, and no secrets."""
 
 from __future__ import annotations
+
+import re
+
+HIDDEN = "<hidden>"
+# A key of 128 bits, whole or nearly, in one piece or in groups; but no UUID or part of a path.
+_KEY = (
+    r"(?i)(?<![0-9a-f/])(?:[0-9a-f]{28,}+(?![/.]\w)"
+    r"|(?:(?:0x)?[0-9a-f]{2}[ :,-]{1,2}){14,}(?:0x)?[0-9a-f]{2}"
+    r"|(?:[0-9a-f]{4}[ -]){7}[0-9a-f]{4}|(?:[0-9a-f]{8}[ :-]){3}[0-9a-f]{8})"
+)
+
+
+class Key(bytes):
+    """Stays out of tracebacks that show arguments, as pytest's do."""
+
+    def __repr__(self) -> str:
+        return HIDDEN
+
+    __str__ = __repr__
+
+
+class Pin(str):
+    """Likewise."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return HIDDEN
+
+
+def without_keys(text: str) -> str:
+    """Hide what looks like a key that was typed in the wrong place."""
+    return re.sub(_KEY, HIDDEN, text)
 
 
 def printable(text: str) -> str:

@@ -200,7 +200,7 @@ def _check_usim(settings: Settings, origins: Mapping[str, str], need_identity: b
             "incomplete-usim",
             f"The software USIM of {origins.get(soft[0], flag_of(soft[0]))} "
             f"lacks {' and '.join(missing)}.",
-            "Give --imsi, --k and one of --opc and --op, or none of them.",
+            f"Add {' and '.join(missing)}; or, for an attach by IMEI, give no part of a USIM.",
         )
     if need_identity and not (soft or settings.sim or "imei" in origins):
         raise InputError(

@@ -25,11 +25,11 @@ def plain_key(key: str) -> str:
 
 def unknown_key(key: str, where: str, known: Iterable[str]) -> InputError:
     names = sorted(known)
-    if match := values.nearest(plain_key(key), names):
+    if match := values.nearest(plain_key(key[:200]), names):
         hint = f"The nearest known key is {match!r}."
     else:
         hint = f"The known keys are {', '.join(names)}." if 0 < len(names) <= 20 else "Remove it."
-    return InputError("unknown-key", f"The key {key!r} in {where} is not known.", hint)
+    return InputError("unknown-key", f"The key {key[:200]!r} in {where} is not known.", hint)
 
 
 def bad_value(key: str, value: object, origin: str, reason: object, hint: str = "") -> InputError:

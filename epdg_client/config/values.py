@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from epdg_client.base.identities import Imei, Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint, parse_ip
+from epdg_client.base.text import Key, Pin
 from epdg_client.config.settings import Location
 from epdg_client.crypto.algorithms import Offer
 from epdg_client.crypto.offers import parse_offers
@@ -119,6 +120,8 @@ def parse_seconds(
     if isinstance(value, str) and (unit := re.fullmatch(r"([0-9.]+) ?(m?)s", value.strip())):
         value, scale = unit[1], 1000 if unit[2] else 1
     seconds = parse_number(value) / scale
+    if scale == 1 and low <= seconds / 1000 <= high < seconds:
+        raise ValueError(f"it must be from {low:.15g} to {high:.15g} seconds, or end in ms")
     if not (infinite and seconds == math.inf):
         _check_range(seconds, low, high)
     return seconds
@@ -142,7 +145,7 @@ def parse_hex(value: object, size: int) -> bytes:
 
 
 def parse_key(value: object) -> bytes:
-    return parse_hex(value, 16)
+    return Key(parse_hex(value, 16))
 
 
 def parse_imsi(value: object) -> str:
@@ -166,7 +169,7 @@ def parse_imei(value: object) -> Imei:
 def parse_pin(value: object) -> str:
     if not re.fullmatch("[0-9]{4,8}", pin := _word(value)):
         raise ValueError("a PIN has 4 to 8 digits")
-    return pin
+    return Pin(pin)
 
 
 def parse_plmn(value: object) -> Plmn:
@@ -183,11 +186,15 @@ def parse_country(value: object) -> str:
     return country
 
 
-def parse_area_code(value: object, bits: int = 16) -> int:
-    """Take a TAC or LAC."""
-    if isinstance(value, str) and re.fullmatch("0[0-9]+", value.strip()):
+def parse_field(value: object, bits: int = 16, low: int = 0) -> int:
+    """Take a field of a message, such as a TAC, which other tools print as padded hexadecimal."""
+    if isinstance(value, str) and re.fullmatch(r"\+?0+[1-9][0-9]+", _word(value)):
         raise ValueError("it may be decimal or hexadecimal: drop the leading zeros, or add 0x")
-    return parse_integer(value, 0, 2**bits - 1)
+    return parse_integer(value, low, 2**bits - 1)
+
+
+def parse_sqn(value: object) -> int:
+    return parse_field(value, 48)
 
 
 def parse_selection_entry(value: object) -> SelectionEntry:
@@ -365,7 +372,7 @@ def parse_proposals(value: object, *, ike: bool) -> tuple[Offer, ...]:
 
 
 def parse_attribute_pairs(value: object) -> tuple[int, ...]:
-    types = parse_list(value, lambda item: parse_integer(item, 1, 0x7FFF))
+    types = parse_list(value, lambda item: parse_field(item, 15, low=1))
     if len(types) % 2:
         raise ValueError("the types come in pairs, IPv4 then IPv6, such as 20,21")
     return types

@@ -162,7 +162,7 @@ class SubscriberSpec:
         repr=False,
         metadata={"parse": v.parse_key},
     )
-    sqn: int = _within(0, 0, 2**48 - 1)
+    sqn: int = _key(0, v.parse_sqn)
     res_length: int = _within(8, 4, 16)
 
     def holds(self, imsi: str) -> bool:

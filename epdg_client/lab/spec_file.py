@@ -126,7 +126,7 @@ def _read_aka(table: Table) -> AkaBehaviour:
         table,
         identity_rounds=table.integer("identity_rounds", 0, low=0, high=3),
         res_length=table.integer("res_length", None, low=4, high=16),
-        notification=table.integer("notification", None, low=0, high=65535),
+        notification=table.get("notification", values.parse_field, None),
     )
 
 

@@ -60,7 +60,7 @@ def parse_notify(value: object) -> int:
         match = v.nearest(word, known)
         nearest = f"; the nearest is {known[match].name}" if match else ""
         raise ValueError(f"it must be the name or number of a notify{nearest}")
-    return v.parse_integer(value, 1, 65535)
+    return v.parse_field(value, low=1)
 
 
 def parse_answer(value: object) -> int | str:
