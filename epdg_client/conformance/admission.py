@@ -5,7 +5,7 @@ from __future__ import annotations
 from epdg_client.base.countries import mnc_length
 from epdg_client.base.identities import Plmn
 from epdg_client.conformance.bench import Bench, Trial
-from epdg_client.conformance.verdicts import Broken, Undecided
+from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
 from epdg_client.eap.packet import REQUEST
 from epdg_client.ike.constants import Exchange
 from epdg_client.ike.payloads import Eap
@@ -23,19 +23,19 @@ async def emergency_name(bench: Bench) -> str:
     bench.events += bench.lookups
     candidates, error = bench.selection
     if not candidates:
-        raise Undecided(f"Selection gave no name. {error.message if error else ''}")
+        raise Blocked(f"Selection gave no name. {error.message if error else ''}")
     plmn = (bench.target or candidates[0]).plmn
     name = operator_name(plmn, sos=True) if plmn else None
     named = [each for each in candidates if name and (each.name or "").endswith(name)]
     if not named:
-        raise Undecided("The ePDG is configured, so the phone looks up no operator name.")
+        raise Inapplicable("The ePDG is configured, so the phone looks up no operator name.")
     for each in named:
         if each.addresses:
             return f"{each.name} resolves to {', '.join(each.addresses)}."
     last = named[-1]
     if last.note.startswith("has no address"):
         raise Broken(f"{last.name} {last.note}.")
-    raise Undecided(f"{last.name} {last.note}, which does not show that it is missing.")
+    raise Blocked(f"{last.name} {last.note}, which does not show that it is missing.")
 
 
 async def emergency_attach(bench: Bench) -> str:
@@ -46,7 +46,7 @@ async def emergency_attach(bench: Bench) -> str:
         return f"The phone attached {how}, and got {_addresses(tunnel)}."
     refused = trial.opened and trial.outcome == "rejected"
     if refused and not bench.has_usim and bench.expected.regulation != "all":
-        raise Undecided(f"There is no USIM, and the network may refuse an IMEI. {trial.why}")
+        raise Blocked(f"There is no USIM, and the network may refuse an IMEI. {trial.why}")
     raise Broken(str(trial.failure.error if trial.failure else bench.selection.error))
 
 
@@ -61,7 +61,7 @@ async def emergency_idr(bench: Bench) -> str:
         bench.note(f"for comparison, the IDr {other}")
         if (await bench.attach(idr=other)).tunnel:
             raise Broken(f"The IDr {other} gives a tunnel, but EMERGENCY does not. {trial.why}")
-    raise Undecided(f"The attach failed, but nothing shows that the IDr is why. {trial.why}")
+    raise Blocked(f"The attach failed, but nothing shows that the IDr is why. {trial.why}")
 
 
 async def emergency_support(bench: Bench) -> str:
@@ -72,7 +72,7 @@ async def emergency_support(bench: Bench) -> str:
         return "An IKE_AUTH response holds EMERGENCY_SUPPORT."
     trial = await bench.attach(Attach(apn))
     if trial.tunnel is None:
-        raise Undecided(f"The normal attach to the APN {apn} failed. {trial.why}")
+        raise Blocked(f"The normal attach to the APN {apn} failed. {trial.why}")
     if not trial.tunnel.emergency_support:
         raise Broken(f"No IKE_AUTH response of the attach to {apn} holds EMERGENCY_SUPPORT.")
     return f"EMERGENCY_SUPPORT came in an emergency attach, and in one to the APN {apn}."
@@ -80,7 +80,7 @@ async def emergency_support(bench: Bench) -> str:
 
 async def family(bench: Bench, version: str) -> str:
     if bench.settings.ip not in (version, "both"):
-        raise Undecided(f"With --ip {bench.settings.ip}, IPv{version} is not expected.")
+        raise Inapplicable(f"With --ip {bench.settings.ip}, IPv{version} is not expected.")
     bench.need_tunnel()
     trial = await bench.attach(ip=version, handover_ip4=None, handover_ip6=None)
     if trial.tunnel is None:
@@ -97,11 +97,13 @@ async def pcscf(bench: Bench) -> str:
 
 
 async def handover(bench: Bench) -> str:
-    bench.need_answer()
-    if (trial := bench.handover) is None:
-        raise Undecided("Give the address held on 3GPP access: --handover-ip4 or --handover-ip6.")
-    bench.events += trial.events
     held = " and ".join(filter(None, (bench.settings.handover_ip4, bench.settings.handover_ip6)))
+    if not held:
+        raise Inapplicable("Give the address held on 3GPP: --handover-ip4 or --handover-ip6.")
+    bench.need_answer()
+    trial = bench.handover
+    assert trial is not None
+    bench.events += trial.events
     if trial.tunnel is None:
         bench.need_tunnel()
         raise Broken(f"The handover of {held} gave no tunnel. {trial.why}")
@@ -120,7 +122,7 @@ async def imei_only(bench: Bench) -> str:
 async def unknown_imsi(bench: Bench) -> str:
     admits = _regulation(bench) in ("imsi-present", "all")
     if (imsi := bench.expected.unknown_imsi) is None:
-        raise Undecided("Give an IMSI that the network does not know, with --unknown-imsi.")
+        raise Inapplicable("Give an IMSI that the network does not know, with --unknown-imsi.")
     plmn = bench.home
     if plmn is None or not imsi.startswith("".join(plmn)):
         plmn = Plmn(imsi[:3], imsi[3 : 3 + (mnc_length(imsi[:3]) or 2)])
@@ -128,14 +130,14 @@ async def unknown_imsi(bench: Bench) -> str:
     trial = await bench.attach(**_NO_USIM | card)
     packets = [eap.data for each in trial.responses(Exchange.IKE_AUTH) for eap in each.all(Eap)]
     if any(data[4:6] in _AKA_CHALLENGES and data[0] == REQUEST for data in packets):
-        raise Undecided(f"The network sent an AKA-Challenge, so it knows the IMSI {imsi}.")
+        raise Inapplicable(f"The network sent an AKA-Challenge, so it knows the IMSI {imsi}.")
     refusal = "UNAUTHENTICATED_EMERGENCY_NOT_SUPPORTED"
     return _judge(bench, trial, "an unknown IMSI", admits, refusal)
 
 
 def _regulation(bench: Bench) -> str:
     if bench.expected.regulation is None:
-        raise Undecided("Say whom the network should admit, with --regulation.")
+        raise Inapplicable("Say whom the network should admit, with --regulation.")
     bench.need_answer()
     return bench.expected.regulation
 
@@ -150,7 +152,7 @@ def _judge(bench: Bench, trial: Trial, who: str, admits: bool, refusal: str) -> 
         return f"{rule} excludes {who}, and the ePDG answered {refusal}."
     if trial.notify != refusal:
         if not trial.opened or trial.outcome == "untrusted":
-            raise Undecided(f"The attach ended before the ePDG had decided. {trial.why}")
+            raise Blocked(f"The attach ended before the ePDG had decided. {trial.why}")
         if bench.has_usim:  # What stops a valid subscriber may have stopped this one too.
             bench.need_tunnel()
     if admits:

@@ -12,7 +12,7 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.events import Note, Trace
 from epdg_client.base.identities import Plmn
 from epdg_client.conformance.late_network import LateNetwork
-from epdg_client.conformance.verdicts import Undecided
+from epdg_client.conformance.verdicts import Blocked
 from epdg_client.ike.constants import Exchange, NotifyType, name_of
 from epdg_client.ike.message import Message
 from epdg_client.ike.outcomes import Failure
@@ -147,13 +147,13 @@ class Bench:
 
     def need_answer(self) -> None:
         if not self.baseline.answered:
-            raise Undecided("No ePDG answered." if self.target else "No ePDG was found.")
+            raise Blocked("No ePDG answered." if self.target else "No ePDG was found.")
 
     def need_tunnel(self) -> Tunnel:
         self.need_answer()
         if self.baseline.tunnel is None:
             code = self.baseline.failure.error.code if self.baseline.failure else ""
-            raise Undecided(f"It needs a tunnel, and the emergency attach failed ({code}).")
+            raise Blocked(f"It needs a tunnel, and the emergency attach failed ({code}).")
         return self.baseline.tunnel
 
     # Attaching.
@@ -169,7 +169,7 @@ class Bench:
         self.need_tunnel()
         async with self._attached(EMERGENCY, changes) as trial:
             if trial.tunnel is None:
-                raise Undecided(f"It needs a tunnel, and this attach failed. {trial.why}")
+                raise Blocked(f"It needs a tunnel, and this attach failed. {trial.why}")
             yield trial.tunnel
 
     @contextlib.asynccontextmanager

@@ -29,6 +29,7 @@ def as_fields(suite: Suite) -> dict[str, Any]:
             "clause": each.check.clause,
             "rule": each.check.rule,
             "verdict": each.verdict.value,
+            "blocked": each.blocked,
             "evidence": each.evidence,
             "ladder": _ladder(each),
             "duration_ms": round(each.seconds * 1e3, 3),

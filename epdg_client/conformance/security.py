@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.conformance.bench import Bench, Trial
-from epdg_client.conformance.verdicts import Broken, Undecided
+from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
 from epdg_client.crypto.certificates import MAX_CERTIFICATES, load_certificate, names_in
 from epdg_client.crypto.offers import parse_offers
 from epdg_client.ike.constants import X509_SIGNATURE, Exchange
@@ -35,14 +35,14 @@ _DISTRUST = (
 
 async def certificate(bench: Bench) -> str:
     if bench.settings.insecure:
-        raise Undecided(_WAIVED)
+        raise Inapplicable(_WAIVED)
     trial = await _ask_for_certificate(bench)
     if trial.failure and trial.failure.error.code in _DISTRUST:
         raise Broken(str(trial.failure.error))
     if not (trial.tunnel or (trial.failure and trial.failure.authenticated)):
         if bench.baseline.tunnel and trial.opened and not _certificates(trial):
             raise Broken(f"The ePDG gives a tunnel only if EAP-only is offered. {trial.why}")
-        raise Undecided(f"The attach ended before the ePDG had proved itself. {trial.why}")
+        raise Blocked(f"The attach ended before the ePDG had proved itself. {trial.why}")
     leaf = _certificates(trial)[0]
     name = bench.driver.settings.server_name or ", ".join(names_in(leaf)[:8])
     return (
@@ -54,7 +54,7 @@ async def certificate(bench: Bench) -> str:
 async def certificate_algorithms(bench: Bench) -> str:
     chain = _certificates(await _ask_for_certificate(bench))
     if not chain:
-        raise Undecided("The ePDG sent no certificate that can be read.")
+        raise Blocked("The ePDG sent no certificate that can be read.")
     found = []
     for each in chain:
         (key, strong), digest = _key_of(each), _hash_of(each)
@@ -69,7 +69,7 @@ async def certificate_algorithms(bench: Bench) -> str:
 
 async def signature_hash(bench: Bench) -> str:
     if bench.settings.insecure:
-        raise Undecided(_WAIVED)
+        raise Inapplicable(_WAIVED)
     async with bench.tunnel(eap_only="no") as tunnel:
         if str(tunnel.signature).endswith("sha1"):
             raise Broken(f"AUTH is signed with {tunnel.signature}, though SHA-2 was offered.")
@@ -85,7 +85,7 @@ async def ike_mandatory(bench: Bench) -> str:
         await _rule_out_outage(bench)
         raise Broken(f"The ePDG is silent when offered only {MANDATORY_IKE}, but not otherwise.")
     if trial.opened and not bench.baseline.responses(Exchange.IKE_AUTH):
-        raise Undecided(f"The attach fails as early with other algorithms. {trial.why}")
+        raise Blocked(f"The attach fails as early with other algorithms. {trial.why}")
     raise Broken(f"Only {MANDATORY_IKE} was offered. {trial.why}")
 
 
@@ -100,7 +100,7 @@ async def ike_forbidden(bench: Bench) -> str:
         await _rule_out_outage(bench)
         return f"The ePDG is silent when offered {offer}, but not otherwise: taken as a refusal."
     if trial.notify not in ("NO_PROPOSAL_CHOSEN", "INVALID_KE_PAYLOAD"):
-        raise Undecided(f"The attach failed for another reason. {trial.why}")
+        raise Blocked(f"The attach failed for another reason. {trial.why}")
     return f"The ePDG answered an offer of {offer} with {trial.notify}."
 
 
@@ -117,7 +117,7 @@ async def esp_mandatory(bench: Bench, suites: Sequence[str]) -> str:
     if refused:
         raise Broken(f"The ePDG answered NO_PROPOSAL_CHOSEN to {', '.join(refused)}.")
     if doubts:
-        raise Undecided(doubts[0])
+        raise Blocked(doubts[0])
     return f"Each of {', '.join(suites)} gave a tunnel."
 
 
@@ -127,14 +127,14 @@ async def esp_forbidden(bench: Bench) -> str:
     if trial.tunnel:
         raise Broken(f"The ePDG accepted {trial.tunnel.esp}.")
     if trial.notify != "NO_PROPOSAL_CHOSEN":
-        raise Undecided(f"The attach failed, but the proposal was not refused. {trial.why}")
+        raise Blocked(f"The attach failed, but the proposal was not refused. {trial.why}")
     return "The ePDG answered an offer of HMAC-MD5 with NO_PROPOSAL_CHOSEN."
 
 
 async def _rule_out_outage(bench: Bench) -> None:
     bench.note("no response; for comparison, the usual proposals")
     if not (await bench.attach()).answered:
-        raise Undecided("The ePDG has stopped answering, also to the usual proposals.")
+        raise Blocked("The ePDG has stopped answering, also to the usual proposals.")
 
 
 async def _ask_for_certificate(bench: Bench) -> Trial:
@@ -162,7 +162,7 @@ def _key_of(cert: x509.Certificate) -> tuple[str, bool]:
         return f"an RSA key of {key.key_size} bits", key.key_size >= 2048
     if isinstance(key, ec.EllipticCurvePublicKey):
         return f"a {key.curve.name} key", key.key_size >= 256
-    raise Undecided("A certificate has a key that is neither RSA nor ECDSA.")
+    raise Inapplicable("A certificate has a key that is neither RSA nor ECDSA.")
 
 
 def _hash_of(cert: x509.Certificate) -> str:
@@ -170,5 +170,5 @@ def _hash_of(cert: x509.Certificate) -> str:
         algorithm = cert.signature_hash_algorithm
     except (UnsupportedAlgorithm, ValueError):
         oid = cert.signature_algorithm_oid.dotted_string
-        raise Undecided(f"A certificate is signed with the unknown algorithm {oid}.") from None
+        raise Inapplicable(f"A certificate is signed with the unknown algorithm {oid}.") from None
     return algorithm.name if algorithm else "EdDSA"

@@ -11,7 +11,7 @@ from epdg_client.config.settings import Settings
 from epdg_client.conformance.bench import Bench, Expected, Target
 from epdg_client.conformance.catalogue import CHECKS
 from epdg_client.conformance.late_network import LateNetwork
-from epdg_client.conformance.verdicts import Check, Finding, Result
+from epdg_client.conformance.verdicts import Blocked, Check, Finding, Result
 from epdg_client.report.cells import Verdict
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.runtime.network import Network
@@ -36,6 +36,7 @@ class Suite:
         self.started = False
         self._skip = skip
         self._unreachable: EpdgError | None = None
+        self._no_tunnel: EpdgError | None = None
         self.results = [
             Result(check, Verdict.SKIP, self._why_not_run(check))
             for check in CHECKS
@@ -57,8 +58,19 @@ class Suite:
             message = f"{len(failed)} of {len(self.results)} checks failed: {', '.join(failed)}."
             hint = "To see the messages of each, add --html FILE; to leave one out, --skip NAME."
             return EpdgError("checks-failed", message, hint)
-        if self._unreachable or self.named(Verdict.PASS):
+        if self._unreachable:
             return self._unreachable
+        passed = self.named(Verdict.PASS)
+        if blocked := [each for each in self.results if each.blocked]:
+            names = ", ".join(each.check.name for each in blocked)
+            message = f"{len(blocked)} of {len(self.results)} checks could not be made: {names}."
+            why, hint = blocked[0].evidence, "Mend that, or leave them out with --skip NAME."
+            if cause := self._no_tunnel:
+                why, hint = f"The emergency attach failed. {cause.message}", cause.hint
+            code = "checks-blocked" if passed else "nothing-checked"
+            return EpdgError(code, f"{message} {why}", hint)
+        if passed:
+            return None
         message = "Every check was skipped."
         return EpdgError("nothing-checked", message, "The evidence of each says what it needs.")
 
@@ -95,20 +107,21 @@ class Suite:
         }
         await bench.pin(handover=any(check.name == "handover" for check in chosen.values()))
         self.target = bench.target
+        self._no_tunnel = bench.baseline.failure.error if bench.baseline.failure else None
         if not bench.baseline.answered:
-            failure = bench.baseline.failure
-            self._unreachable = failure.error if failure else bench.selection.error
+            self._unreachable = self._no_tunnel or bench.selection.error
         for index, check in chosen.items():
             on_check(check)
-            bench.events, start = [], bench.driver.now
+            bench.events, start, blocked = [], bench.driver.now, False
             try:
                 verdict, evidence = Verdict.PASS, await check.judge(bench)
             except Finding as finding:
                 verdict, evidence = finding.verdict, str(finding).strip()
+                blocked = isinstance(finding, Blocked)
             events = bench.events
             # Some checks judge an exchange that ran while the ePDG was being chosen.
             seconds = max(bench.driver.now - start, events[-1].at - events[0].at if events else 0)
-            self.results[index] = Result(check, verdict, evidence, list(events), seconds)
+            self.results[index] = Result(check, verdict, evidence, list(events), seconds, blocked)
 
 
 @contextlib.contextmanager

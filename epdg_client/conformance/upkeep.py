@@ -5,7 +5,7 @@ from __future__ import annotations
 from epdg_client.base.errors import EpdgError
 from epdg_client.conformance.bench import Bench, responses_in
 from epdg_client.conformance.late_network import HOLD
-from epdg_client.conformance.verdicts import Broken, Undecided
+from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
 from epdg_client.ike.constants import Exchange, NotifyType, name_of
 from epdg_client.ue import commands as c
 from epdg_client.ue.tunnel import Tunnel
@@ -29,7 +29,7 @@ async def retransmission(bench: Bench) -> str:
         if not identical:
             raise Broken(f"The ePDG answered a repeated {name} with other octets than before.")
     if len(repeats) < len(_REPEATED):
-        raise Undecided(f"The attach ended before both requests were repeated. {trial.why}")
+        raise Blocked(f"The attach ended before both requests were repeated. {trial.why}")
     if trial.tunnel is None:
         raise Broken(f"After the repeated requests the attach failed. {trial.why}")
     return "A repeated IKE_SA_INIT and IKE_AUTH each got the same response, octet for octet."
@@ -38,17 +38,19 @@ async def retransmission(bench: Bench) -> str:
 async def traffic(bench: Bench) -> str:
     async with bench.tunnel() as tunnel:
         if (ping := _ping_for(bench, tunnel)) is None:
-            raise Undecided("The ePDG names no P-CSCF. Give a host that answers, with --ping.")
+            raise Inapplicable("The ePDG names no P-CSCF. Give a host that answers, with --ping.")
         try:
             result = await bench.driver.run(ping)
         except EpdgError as error:
-            raise Undecided(error.message) from None
+            raise Blocked(error.message) from None
     counts = f"{result.received} of {result.sent} pings to {ping.address} came back"
     if result.received:
         return f"{counts}."
     if bench.expected.ping:
         raise Broken(f"{counts}.")
-    raise Undecided(f"{counts}, but a P-CSCF need not answer. Give a host that does, with --ping.")
+    raise Inapplicable(
+        f"{counts}, but a P-CSCF need not answer. Give a host that does, with --ping."
+    )
 
 
 async def rekey(bench: Bench, *, ike: bool) -> str:
@@ -97,7 +99,7 @@ async def _carries(bench: Bench, ping: c.Ping | None) -> bool:
 
 async def _request(bench: Bench, command: c.Rekey | c.CheckLiveness) -> None:
     if bench.driver.tunnel is None:
-        raise Undecided(f"The tunnel ended before the request. {bench.driver.ue.lost}")
+        raise Blocked(f"The tunnel ended before the request. {bench.driver.ue.lost}")
     try:
         await bench.driver.run(command)
     except EpdgError as error:

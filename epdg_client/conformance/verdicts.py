@@ -22,7 +22,15 @@ class Broken(Finding):
     verdict = Verdict.FAIL
 
 
-class Undecided(Finding):
+class Blocked(Finding):
+    """The check applies, but something else failed first. The run is then no success."""
+
+    verdict = Verdict.SKIP
+
+
+class Inapplicable(Finding):
+    """The check does not apply to this ePDG, or with these options."""
+
     verdict = Verdict.SKIP
 
 
@@ -41,3 +49,4 @@ class Result(NamedTuple):
     evidence: str
     events: Sequence[Trace | Note] = ()
     seconds: float = 0.0
+    blocked: bool = False

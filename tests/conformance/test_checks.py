@@ -170,6 +170,32 @@ async def test_what_cannot_be_judged_is_skipped(name, epdg, options, words):
         assert verdicts(suite) == {name: "skip"}, evidence(suite, name)
         assert words in evidence(suite, name)
         assert suite.error.code in ("nothing-checked", "epdg-silent")
+        assert suite.results[0].blocked != (words.startswith("--") or words == "knows the IMSI")
+
+
+@pytest.mark.parametrize(
+    ("epdg", "only", "options", "words"),
+    [
+        (refuse("NETWORK_FAILURE"), ("certificate", "ipv4", "traffic"), {}, "NETWORK_FAILURE"),
+        ({}, (), {"skip": ["emergency-attach"], "k": "00" * 16}, "emergency attach failed"),
+        ({"ip": "6"}, ("traffic", "delete"), {"ping": HOST}, "no IPv4 address"),
+    ],
+)
+@in_virtual_time
+async def test_a_pass_does_not_hide_a_check_that_could_not_be_made(epdg, only, options, words):
+    async with world(epdg=epdg) as w:
+        suite = await run(w, *only, regulation=None, **options)
+        assert suite.named("pass")
+        assert suite.error.code == "checks-blocked"
+        assert words in suite.error.message
+        assert "traffic" in suite.error.message
+
+
+@in_virtual_time
+async def test_a_failed_attach_that_no_chosen_check_needs_is_no_error():
+    async with world(epdg=refuse("NETWORK_FAILURE")) as w:
+        suite = await run(w, "emergency-name", "handover", "imei-only", regulation=None)
+        assert (suite.named("skip"), suite.error) == (["handover", "imei-only"], None)
 
 
 @in_virtual_time

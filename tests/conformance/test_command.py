@@ -66,6 +66,17 @@ def test_a_run_that_judges_nothing_fails(phone, tmp_path):
     assert ElementTree.parse(tmp_path / "a.xml").getroot().get("failures") == "1"
 
 
+def test_checks_that_a_failed_attach_blocks_fail_the_run(tmp_path):
+    with loopback_lab({"epdg": [{"refuse": [{"notify": "NETWORK_FAILURE"}]}]}) as lab:
+        options = (*flags(lab.phone_options(), tmp_path), "--junit", tmp_path / "a.xml")
+        status, result = run_json("check", *options, "--only", "certificate,ipv4,traffic")
+    assert (status, result["error"]["code"]) == (1, "checks-blocked")
+    assert [each["blocked"] for each in result["checks"]] == [False, True, True]
+    assert "NETWORK_FAILURE" in ElementTree.parse(tmp_path / "a.xml").find(".//failure").get(
+        "message"
+    )
+
+
 def test_the_list_needs_no_phone_and_is_in_the_manual():
     status, result = run_json("check", "--list")
     assert (status, [each["name"] for each in result["checks"]]) == (0, list(NAMES))
