@@ -19,13 +19,14 @@ from epdg_client.capture.names import Names
 from epdg_client.capture.packets import IpReader, read_tcp, read_udp
 from epdg_client.capture.problems import KeyProblems
 from epdg_client.capture.rules import MAX_FINDINGS, Finding, Judge
+from epdg_client.capture.skipped import Skipped, kind_of_frame, kind_of_packet
 from epdg_client.ike.constants import KEEPALIVE, NON_ESP_MARKER, Exchange, name_of
 from epdg_client.ike.message import is_protected
 from epdg_client.inner.ip import TCP, IpPacket
 
 IKE_PORT, NAT_T_PORT = 500, 4500
 _SNAPPED = "the capture holds only the start of this packet"
-_KEY_ERRORS = ("wrong-capture-key", "key-unusable")
+_FAILURES = ("wrong-capture-key", "key-unusable", "no-key-fits", "nothing-to-decode")
 
 
 class Decoder:
@@ -36,6 +37,7 @@ class Decoder:
 
     def __init__(self, capture: Path, keys: Path | None = None) -> None:
         self.packets = 0
+        self.skipped = Skipped()
         self.findings: list[Finding] = []
         self.warnings: list[EpdgError] = []
         self.error: EpdgError | None = None
@@ -51,41 +53,56 @@ class Decoder:
         self._nat_t: Recent[tuple[Endpoint, Endpoint], None] = Recent()
         self._unknown_links: Counter[int] = Counter()
         self._snapped = 0
+        self._understood = self._decrypted = False
+        self._first_problem = ""
 
     def frames(self) -> Iterator[Frame]:
         """Yield IKE, ESP, keep-alives and the DNS of ePDG selection; skip all else."""
-        start, shown = 0.0, 0
+        start, whole = 0.0, True
         try:
             for record in read_records(self._capture):
                 self.packets += 1
                 if self.packets == 1:
                     start = record.time
-                if frame := self._frame(record, record.time - start):
-                    shown += 1
+                frame = self._frame(record, record.time - start)
+                if isinstance(frame, Frame):
                     yield frame
+                else:
+                    self.skipped.add(frame)
         except DamagedCaptureError as error:
+            whole = False
             self._warn(
                 "capture-cut-short",
                 f"The capture {error} after packet {self.packets}.",
-                "All before that point is shown. Copy or capture the file again for the rest.",
+                "Copy or capture the file again for the rest.",
             )
-        self._conclude(shown)
+        self._conclude(whole)
 
-    def _frame(self, record: Record, time: float) -> Frame | None:
+    def _frame(self, record: Record, time: float) -> Frame | str:
+        """Return the frame, or the kind of a packet that is skipped."""
+        if record.link_type == NO_LINK:
+            return "not a packet"
         if not links.is_known(record.link_type):
-            if record.link_type != NO_LINK:
-                self._unknown_links[record.link_type] += 1
-            return None
-        data = links.ip_packet(record.link_type, record.data)
+            self._unknown_links[record.link_type] += 1
+            return f"link type {record.link_type}"
+        ether_type, data = links.unwrap(record.link_type, record.data)
+        if ether_type not in links.IP_TYPES:
+            return kind_of_frame(ether_type)
         self._problems.frame = self.packets
         try:
-            packet = self._ip.read(data, time) if data else None
-            found = packet and self._read(packet, time, len(record.data) < record.wire_size)
+            if (packet := self._ip.read(data, time)) is None:
+                return "IP fragment"
+            found = self._read(packet, time, len(record.data) < record.wire_size)
         except MalformedError:
-            return None  # Too broken to tell whose it is.
+            return "malformed"  # Too broken to tell whose it is.
         if not found:
-            return None
+            return kind_of_packet(packet)
         datagram, content = found
+        self._decrypted |= content.decrypted
+        if content.problem and not content.decrypted:
+            self._first_problem = self._first_problem or f"Frame {self.packets}: {content.problem}."
+        elif content.protocol != "keepalive":
+            self._understood = True
         if content.problem == _SNAPPED:
             self._snapped += 1
         frame = Frame(self.packets, time, datagram, self._from_ue(datagram, content), content)
@@ -159,8 +176,9 @@ class Decoder:
     def _warn(self, code: str, message: str, hint: str) -> None:
         self.warnings.append(EpdgError(code, message, hint))
 
-    def _conclude(self, shown: int) -> None:
-        self.findings = self._judge.finish()
+    def _conclude(self, whole: bool) -> None:
+        incomplete = self._ip.finish()
+        self.findings = self._judge.finish(whole=whole and not incomplete)
         self.warnings += self._problems.summary()
         for link_type, count in self._unknown_links.items():
             self._warn(
@@ -174,7 +192,7 @@ class Decoder:
                 f"The capture holds only the start of {self._snapped} packets.",
                 "Capture whole packets, as with `tcpdump -s 0`.",
             )
-        if incomplete := self._ip.finish():
+        if incomplete:
             self._warn(
                 "fragments-missing",
                 f"{incomplete} IP packets were skipped, since the capture lacks some fragments.",
@@ -187,12 +205,10 @@ class Decoder:
                 f"each rule lists at most {MAX_FINDINGS} of each verdict.",
                 "Split the capture to see them all.",
             )
-        if not shown:
-            self._warn(
-                "nothing-to-decode",
-                f"None of the {self.packets} packets is IKEv2, ESP or DNS for an ePDG.",
-                "Capture on the interface between the UE and the ePDG.",
-            )
+        if not self._decrypted and (useless := self._problems.none_fits()):
+            self.warnings.append(useless)
+        if not self._understood:
+            self._understood_nothing()
         if broken := [finding for finding in self.findings if finding.verdict == "fail"]:
             first = broken[0]
             self.error = EpdgError(
@@ -201,7 +217,18 @@ class Decoder:
                 "The findings list each rule with its frame.",
             )
         else:
-            self.error = next((each for each in self.warnings if each.code in _KEY_ERRORS), None)
+            self.error = next((each for each in self.warnings if each.code in _FAILURES), None)
+
+    def _understood_nothing(self) -> None:
+        message = f"None of the {self.packets} packets is IKEv2, ESP or DNS for an ePDG."
+        if self._first_problem:
+            message = f"None of the {self.packets} packets could be read. {self._first_problem}"
+        elif not self.packets:
+            message = "The capture holds no packet."
+        hint = "Capture between the UE and the ePDG, or strip any other tunnel from the packets."
+        if self.warnings:  # What went wrong first is the better lead.
+            hint = self.warnings[0].hint
+        self._warn("nothing-to-decode", f"{message} {self.skipped.sentence()}".rstrip(), hint)
 
 
 def _likeness_to_ue(end: Endpoint) -> tuple[bool, bool, int, str]:

@@ -26,13 +26,19 @@ def is_known(link_type: int) -> bool:
 
 def ip_packet(link_type: int, frame: bytes) -> bytes | None:
     """Return the IP packet, with any link padding after it, or None if there is none."""
+    ether_type, payload = unwrap(link_type, frame)
+    return payload if ether_type in IP_TYPES else None
+
+
+def unwrap(link_type: int, frame: bytes) -> tuple[bytes, bytes]:
+    """Return the EtherType and the payload. IP of either version may have the type of IPv4."""
     if link_type in PLAIN_LINKS:
-        return frame[PLAIN_LINKS[link_type] :]
+        return IP_TYPES[0], frame[PLAIN_LINKS[link_type] :]
     at, start = TYPED_LINKS[link_type]
     ether_type = frame[at : at + 2]
     while ether_type in VLAN_TYPES:
         ether_type = frame[start + 2 : start + 4]
         start += 4
     if ether_type == PPPOE_SESSION and frame[start + 6 : start + 8] in PPP_IP_TYPES:
-        return frame[start + 8 :]
-    return frame[start:] if ether_type in IP_TYPES else None
+        return IP_TYPES[0], frame[start + 8 :]
+    return ether_type, frame[start:]

@@ -75,6 +75,18 @@ class KeyProblems:
             )
         return found
 
+    def none_fits(self) -> EpdgError | None:
+        """For a capture of which nothing was decrypted: say so, if the tables are for other SAs."""
+        if self._failed or not (self._missing and self._keys.files):
+            return None
+        tables = " or ".join(printable(str(path)) for path in self._keys.files)
+        (sa, _), *_ = self._missing
+        return EpdgError(
+            "no-key-fits",
+            f"Nothing was decrypted: no row of {tables} fits an SA of the capture, such as {sa}.",
+            "Keys are new in each run. Use the tables of the run that was captured.",
+        )
+
 
 def _failure(sa: str, tally: _Tally) -> EpdgError:
     row = tally.row

@@ -50,6 +50,11 @@ class Recording:
             raise self._damaged(f"{JOURNAL} has no whole line")
         if kind == "end" and self._next_record():
             raise self._damaged(f"{CAPTURE} has more than the {self.frames} frames of the journal")
+        if kind != "end" and self._frames_left() > 1:  # A kill can part one frame from its line.
+            raise self._damaged(
+                f"{JOURNAL} stops after frame {self.frames}, but {CAPTURE} goes on, "
+                "so the journal was cut short after the run"
+            )
 
     def packet(self, number: int) -> bytes:
         """Return the IP packet of the next frame, which must have this number."""
@@ -105,6 +110,13 @@ class Recording:
                 f"and this epdg-client reads up to version {VERSION}.",
                 f"Upgrade epdg-client: release {maker} made it.",
             )
+
+    def _frames_left(self) -> int:
+        count = 0
+        with suppress(DamagedCaptureError):  # A kill or a full disk can tear the last.
+            for _ in self._records:
+                count += 1
+        return count
 
     def _next_record(self) -> Record | None:
         try:

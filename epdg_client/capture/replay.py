@@ -35,6 +35,7 @@ from epdg_client.ue.outputs import Finished, InnerPacket
 from epdg_client.ue.ue import Ue
 
 EARLY = 0.001  # Seconds by which the engine's timer may run before the recorded one.
+_PROOFS = ("sent", "unsent", "finished")  # Without one of these lines, a replay shows nothing.
 
 Line = dict[str, Any]
 
@@ -43,7 +44,8 @@ def replay(directory: str | os.PathLike[str]) -> dict[str, Any]:
     """Run the engine on a folder that `record` wrote, offline, and return the JSON result.
 
     Raises EpdgError with the code `replay-differs`, naming the frame and the field, at the first
-    difference. Raises InputError if the recording is missing, damaged or too new.
+    difference, or `nothing-compared` if the phone did nothing. Raises InputError if the recording
+    is missing, damaged or too new.
     """
     __tracebackhide__ = True  # pytest then points at the caller's line.
     run = Replay(Path(directory))
@@ -69,7 +71,7 @@ class Replay:
         self._on_event = on_event
         self._dissector = Dissector()
         self._counts = dict.fromkeys(("sent", "received", "dns"), 0)
-        self._complete = False
+        self._complete = self._compared = False
         self._difference: dict[str, object] | None = None
         self._commands: dict[int, str] = {}
         self._answerable: dict[int, int] = {}  # The engine's id of a question, by the recorded.
@@ -80,14 +82,22 @@ class Replay:
         self._finished: deque[Finished] = deque()
 
     def run(self) -> EpdgError | None:
-        """Return the error for the first difference. Raises InputError."""
+        """Return the error for the first difference, or for an idle phone. Raises InputError."""
         try:
             for kind, line in self._recording.lines():
                 _STEPS[kind](self, line)
+                self._compared |= kind in _PROOFS
         except _DiffersError as differs:
             error = EpdgError("replay-differs", *differs.args)
             error.__cause__ = differs.__cause__
             return error
+        if not self._compared:
+            how = "ends" if self._complete else "stops, as when a run is killed,"
+            return EpdgError(
+                "nothing-compared",
+                f"The recording {how} before the phone has sent a datagram or ended a command.",
+                "There is nothing to compare. Record a run that gets further.",
+            )
         if not self._complete:
             self.warnings.append(
                 f"The recording stops after frame {self._recording.frames} with no end, as when "

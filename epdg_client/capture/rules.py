@@ -56,17 +56,20 @@ class Judge:
         self._attaches: Recent[bytes, _Attach] = Recent()  # By the IKE SA's SPIs.
         self._refusals: Recent[bytes, list[_Refusal]] = Recent()  # By identity.
         self._unread: Recent[str, int] = Recent()  # By address: its last unreadable IKE_AUTH.
+        self._unfinished: Recent[str, int] = Recent()  # The same, for one that lacks fragments.
 
     def see(self, frame: Frame) -> None:
         """Take an IKE frame."""
         message = frame.content.message
         if not isinstance(message, Message):
-            if frame.content.problem and frame.content.summary.startswith("IKE_AUTH request"):
-                self._unread[frame.datagram.source.ip] = frame.number
+            if frame.from_ue and frame.content.summary.startswith("IKE_AUTH"):
+                unread = self._unread if frame.content.problem else self._unfinished
+                unread[frame.datagram.source.ip] = frame.number
             return
         header = message.header
         if header.exchange != Exchange.IKE_AUTH or not frame.content.protected:
             return
+        self._unfinished.pop(frame.datagram.source.ip, None)
         spis = header.spi_i + header.spi_r
         attach = self._attaches.get(spis)
         if not header.response:
@@ -80,12 +83,15 @@ class Judge:
             earlier = self._refusals.get(attach.identity, [])[-MAX_FINDINGS:]
             self._refusals[attach.identity] = [*earlier, _Refusal(frame.number, attach)]
 
-    def finish(self) -> list[Finding]:
-        """Return the findings by frame, then a skip for each rule that nothing put to the test."""
+    def finish(self, *, whole: bool) -> list[Finding]:
+        """Return the findings by frame, then a skip for each rule that nothing put to the test.
+
+        Only a capture that is `whole` can show that something did not happen.
+        """
         for refusals in self._refusals.values():
             for refusal in refusals:
                 if not refusal.judged:
-                    self._no_attempt(refusal)
+                    self._no_attempt(refusal, whole)
         findings = sorted(self._findings, key=lambda finding: finding.frame or 0)
         for rule in (IDR, CFG_REQUEST, NO_RETRY):
             if not any(finding.rule == rule for finding in findings):
@@ -125,10 +131,13 @@ class Judge:
             return "it names an emergency APN"
         return None
 
-    def _no_attempt(self, refusal: _Refusal) -> None:
-        unread = self._unread.get(refusal.attach.ue, 0)
+    def _no_attempt(self, refusal: _Refusal, whole: bool) -> None:
+        unread = max(each.get(refusal.attach.ue, 0) for each in (self._unread, self._unfinished))
         if unread > refusal.frame:
             why = f"The later IKE_AUTH request in frame {unread} could not be read."
+            self._add(NO_RETRY, "skip", refusal.frame, why)
+        elif not whole:
+            why = "A later attempt may be in the part of the capture that is missing."
             self._add(NO_RETRY, "skip", refusal.frame, why)
         else:
             why = f"{shown(refusal.attach.identity)} made no attempt after IMEI_NOT_ACCEPTED."

@@ -34,7 +34,7 @@ def command(capture: Path, keys: Path | None, as_json: bool) -> None:
     """Decrypt, explain and judge a capture.
 
     CAPTURE is pcap or pcapng, gzipped or not, of any client. The status is 1 if the client
-    breaks a rule of TS 24.302 7.2.5, or a key is wrong.
+    breaks a rule of TS 24.302 7.2.5, if a key is wrong or none fits, or if no packet is understood.
     """
     from epdg_client.capture.decode import Decoder
 
@@ -63,6 +63,7 @@ def _print_json(decoder: Decoder, frames: Iterator[Frame]) -> None:
         decoder.error = EpdgError("interrupted", "The run was interrupted.")
     rest = {
         "packets": decoder.packets,
+        "skipped": decoder.skipped.as_dict(),
         "findings": [finding._asdict() for finding in decoder.findings],
         "warnings": [warning.as_dict() for warning in decoder.warnings],
         "ok": decoder.error is None,
@@ -87,8 +88,10 @@ def _print_ladder(decoder: Decoder, frames: Iterator[Frame]) -> None:
             click.echo(f"{'':55}and {count - 2} more RTP packets")
     click.echo(
         f"\n{decoder.packets} packets: {shown} explained, "
-        f"{decrypted} of {protected} protected ones decrypted.\n"
+        f"{decrypted} of {protected} protected ones decrypted."
     )
+    skipped = decoder.skipped.sentence()
+    click.echo(skipped and f"{skipped}\n")
     for finding in decoder.findings:
         verdict = click.style(finding.verdict.upper(), fg=_COLOURS[finding.verdict])
         where = f", frame {finding.frame}" if finding.frame else ""

@@ -17,7 +17,8 @@ def command(directory: Path, ladder: bool, as_json: bool) -> None:
     """Run the engine again on a recording, offline.
 
     DIR is a folder that --record wrote. The status is 1 if a datagram or an outcome differs from
-    the recorded one. A failed attach that fails in the same way again is a success.
+    the recorded one, or if there is none to compare. A failed attach that fails in the same way
+    again is a success.
     """
     from epdg_client.capture.replay import Replay
 

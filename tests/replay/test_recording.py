@@ -22,7 +22,7 @@ from epdg_client.runtime.pcapng import PcapngWriter
 from epdg_client.sim.usim import CardInfo
 from epdg_client.ue import commands as c
 from tests.harness import EPOCH, in_virtual_time, world
-from tests.replay.tools import SAMPLE, copy, lines, rewrite
+from tests.replay.tools import SAMPLE, copy, failure, lines, rewrite, spans
 
 
 def kinds(folder):
@@ -183,14 +183,38 @@ async def test_a_full_disk_spares_the_tunnel_and_what_was_written(tmp_path, monk
         assert replay(tmp_path)["result"]["tunnel"]["ip4"]
 
 
+@pytest.mark.parametrize("count", [1, 20])
+def test_a_journal_that_was_cut_after_the_run_is_damaged(tmp_path, count):
+    folder = copy(SAMPLE, tmp_path)
+    rewrite(folder, lines(folder)[:count])
+    error = failure(folder)
+    assert error.code == "recording-damaged"
+    assert "the journal was cut short" in error.message
+
+
+@in_virtual_time
+async def test_a_phone_that_did_nothing_proves_nothing(tmp_path):
+    async with world() as w:
+        await w.phone(record=str(tmp_path))
+    assert failure(tmp_path).code == "nothing-compared"
+
+
 def test_a_killed_run_replays_up_to_any_cut(tmp_path):
     folder = copy(SAMPLE, tmp_path)
     whole, journal_lines = (folder / "journal.jsonl").read_bytes(), lines(folder)
+    capture, starts = (folder / "capture.pcapng").read_bytes(), spans(folder)
     for count in range(1, len(journal_lines)):
-        rewrite(folder, journal_lines[:count])
-        with pytest.warns(UserWarning, match="no end"):
-            replayed = replay(folder)
-        assert replayed["frames"] == sum("frame" in line for line in journal_lines[:count])
+        kept = journal_lines[:count]
+        frames = sum("frame" in line for line in kept)
+        rewrite(folder, kept)
+        # The worst that a kill or a full disk leaves: one frame more, and a torn one.
+        torn = starts.get(frames + 2)
+        (folder / "capture.pcapng").write_bytes(capture[: torn.start if torn else None])
+        if any(line["type"] == "sent" for line in kept):
+            with pytest.warns(UserWarning, match="no end"):
+                assert replay(folder)["frames"] == frames
+        else:
+            assert failure(folder).code == "nothing-compared"
     (folder / "journal.jsonl").write_bytes(whole[:-20])
     with pytest.warns(UserWarning, match="no end"):
         assert not replay(folder)["complete"]
