@@ -4,8 +4,6 @@ A value here is what the attribute means: reserved octets, inner lengths and pad
 by `encode_attributes` and checked and removed by `parse_attributes`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 from epdg_client.base.errors import MalformedError

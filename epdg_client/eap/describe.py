@@ -1,7 +1,5 @@
 """One line about an EAP packet, for the message ladder."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import MalformedError
 from epdg_client.eap.attributes import AT_NOTIFICATION, ID_REQUESTS
 from epdg_client.eap.message import NOTIFICATION_NAMES, SUBTYPE_NAMES, parse_aka

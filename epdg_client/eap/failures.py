@@ -1,7 +1,5 @@
 """The ways in which EAP-AKA fails, in the user's words."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import EpdgError
 from epdg_client.eap.describe import method_name
 from epdg_client.eap.message import NOTIFICATION_NAMES, NOTIFY_BEFORE_AUTHENTICATION

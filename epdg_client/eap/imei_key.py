@@ -1,7 +1,5 @@
 """The MSK of an unauthenticated emergency attach (TS 33.402 A.4)."""
 
-from __future__ import annotations
-
 import hmac
 
 from epdg_client.base.identities import encode_tbcd

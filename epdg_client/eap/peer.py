@@ -1,7 +1,5 @@
 """The EAP-AKA peer (RFC 4187), for one authentication."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from epdg_client.base.context import Context

@@ -1,7 +1,5 @@
 """The ESP SAs of a tunnel. There is one pair, and more only while it is being rekeyed."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The numbers of IKEv2 (RFC 7296 section 3, IANA) and of TS 24.302 8.1 and 8.2."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 NO_SPI = bytes(8)

@@ -1,7 +1,5 @@
 """One line of plain words for an IKE message, for the ladder and the decoder."""
 
-from __future__ import annotations
-
 import math
 
 from epdg_client.base.errors import MalformedError

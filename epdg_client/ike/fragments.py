@@ -1,7 +1,5 @@
 """Reassembly of one fragmented message (RFC 7383 2.6)."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import MalformedError
 from epdg_client.ike.message import MAX_MESSAGE_SIZE
 from epdg_client.ike.protection import Piece

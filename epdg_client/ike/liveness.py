@@ -1,18 +1,12 @@
 """Liveness checks (RFC 7296 2.4, TS 24.302 7.2.2A) and NAT keep-alives (RFC 3948 4)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from epdg_client.base.context import Timer
 from epdg_client.base.net import Datagram
-from epdg_client.ike.constants import KEEPALIVE, Exchange, NotifyType
+from epdg_client.ike.association import Association
+from epdg_client.ike.constants import KEEPALIVE, Exchange
 from epdg_client.ike.message import Message
 from epdg_client.ike.mobike import UpdateAddresses
 from epdg_client.ike.procedure import Procedure
-
-if TYPE_CHECKING:
-    from epdg_client.ike.session import Session
 
 ONE_WAY_LIMIT = 1.0  # Seconds of sending with nothing back before we ask. A call cannot wait.
 
@@ -28,7 +22,7 @@ class CheckLiveness(Procedure):
         self.request(Exchange.INFORMATIONAL, payloads, self._answered)
 
     def _answered(self, response: Message) -> None:
-        if self._probing and self.session.liveness.learn_mapping(response):
+        if self._probing and self.session.path.learn_mapping(response):
             self.session.run(UpdateAddresses(self.session), first=True)
         self.finish()
 
@@ -36,10 +30,9 @@ class CheckLiveness(Procedure):
 class Liveness:
     """Decides when to check, and when to send a keep-alive."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Association) -> None:
         self._session = session
         self._ctx = session.ctx
-        self._mapping: bytes | None = None  # The peer's hash of our address as it sees it.
         self._children = session.children
         self._watches_one_way = session.policy.is_ue and session.policy.liveness > 0
         self._last_sent = self._unanswered_since = self._ctx.now
@@ -57,14 +50,6 @@ class Liveness:
         if self._one_way.callback is None and self._watches_one_way:
             self._unanswered_since = now
             self._one_way = self._ctx.call_later(ONE_WAY_LIMIT, self._on_one_way)
-
-    def learn_mapping(self, response: Message) -> bool:
-        """Tell whether the mapping may have changed. A rekey changes the hash too."""
-        notify = response.notify(NotifyType.NAT_DETECTION_DESTINATION_IP)
-        if notify is None or notify.data == self._mapping:
-            return False
-        self._mapping = notify.data
-        return True
 
     def close(self) -> None:
         for timer in (self._idle, self._one_way, self._keepalive):

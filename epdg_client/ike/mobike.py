@@ -1,17 +1,11 @@
 """Moving a tunnel to other addresses (RFC 4555). The UE decides, and the ePDG follows."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+from epdg_client.ike.association import Association
 from epdg_client.ike.constants import Exchange, NotifyType
 from epdg_client.ike.message import Message
 from epdg_client.ike.path import Path
 from epdg_client.ike.payloads import Notify, Payload
 from epdg_client.ike.procedure import Procedure
-
-if TYPE_CHECKING:
-    from epdg_client.ike.session import Session
 
 
 class UpdateAddresses(Procedure):
@@ -34,11 +28,11 @@ class UpdateAddresses(Procedure):
             self.refused(error)
         else:
             path.detect_nat(response)
-            self.session.liveness.learn_mapping(response)
+            path.learn_mapping(response)
             self.finish()
 
 
-def answer_mobike(session: Session, request: Message, arrived_on: Path) -> list[Payload]:
+def answer_mobike(session: Association, request: Message, arrived_on: Path) -> list[Payload]:
     """Return what MOBIKE adds to the response to any INFORMATIONAL request."""
     payloads: list[Payload] = []
     if request.notify(NotifyType.UPDATE_SA_ADDRESSES) and not session.policy.is_ue:

@@ -1,7 +1,5 @@
 """The pair of addresses that a tunnel uses, and NAT detection (RFC 7296 2.23, RFC 3948)."""
 
-from __future__ import annotations
-
 import hashlib
 from dataclasses import dataclass
 
@@ -27,6 +25,7 @@ class Path:
     force_udp: bool = False  # We feign a NAT, so that ESP needs no raw socket.
     behind_nat: bool = False  # The peer sees another address or port than `local`.
     offline_until: float = 0.0  # We have no address, and wait for one until then.
+    mapping: bytes | None = None  # The peer's hash of our address as it sees it.
 
     @property
     def offline(self) -> bool:
@@ -66,6 +65,14 @@ class Path:
         self.behind_nat = _nat_hash(spis, self.local) != destination.data
         peer_behind_nat = _nat_hash(spis, self.remote) not in sources
         self.encapsulated = self.force_udp or self.behind_nat or peer_behind_nat
+        return True
+
+    def learn_mapping(self, response: Message) -> bool:
+        """Tell whether the mapping may have changed. A rekey changes the hash too."""
+        notify = response.notify(NotifyType.NAT_DETECTION_DESTINATION_IP)
+        if notify is None or notify.data == self.mapping:
+            return False
+        self.mapping = notify.data
         return True
 
 

@@ -1,39 +1,26 @@
 """What the procedures of an established IKE SA have in common."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 from epdg_client.base.errors import EpdgError
+from epdg_client.ike.association import Association, Done, Job
 from epdg_client.ike.constants import Exchange, NotifyType, name_of
 from epdg_client.ike.message import Message
 from epdg_client.ike.payloads import Notify, Payload
 from epdg_client.ike.sa import Silence
 
-if TYPE_CHECKING:
-    from epdg_client.ike.session import Session
-
-Done = Callable[[EpdgError | None], object]
-
 NONCE_SIZE = 32
 MAX_RETRIES = 10  # After TEMPORARY_FAILURE, or a wrong guess at the group.
 
 
-class Procedure(ABC):
-    """One thing that we start. A session runs one at a time, and may start it over."""
-
+class Procedure(Job):
     what = "request"
 
-    def __init__(self, session: Session, on_done: Done | None = None) -> None:
+    def __init__(self, session: Association, on_done: Done | None = None) -> None:
         self.session = session
         self.ctx = session.ctx
         self.on_done = on_done
         self._retries = 0
-
-    @abstractmethod
-    def start(self) -> None: ...
 
     def request(
         self,
@@ -73,7 +60,7 @@ class Inform(Procedure):
     what = "INFORMATIONAL request"
 
     def __init__(
-        self, session: Session, payloads: Sequence[Payload], on_done: Done | None = None
+        self, session: Association, payloads: Sequence[Payload], on_done: Done | None = None
     ) -> None:
         super().__init__(session, on_done)
         self.payloads = payloads

@@ -1,7 +1,5 @@
 """The gateway identity of REDIRECT and REDIRECTED_FROM (RFC 5685 9.2, 9.3)."""
 
-from __future__ import annotations
-
 import re
 
 from epdg_client.base.errors import MalformedError

@@ -4,27 +4,21 @@ No packet is lost: the responder takes the new pair at once, but sends on the ol
 the initiator uses the new or deletes the old, which shows that it has the new keys.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.crypto.algorithms import NO_GROUP, Group, Offer
 from epdg_client.ike import negotiation
+from epdg_client.ike.association import Association, Done
 from epdg_client.ike.children import MAX_CHILDREN, ChildSa
 from epdg_client.ike.constants import Exchange, NotifyType, Protocol
 from epdg_client.ike.message import Message
 from epdg_client.ike.payloads import Delete, Ke, Nonce, Notify, Payload, Sa, TsI, TsR
-from epdg_client.ike.procedure import NONCE_SIZE, Done, Procedure
-
-if TYPE_CHECKING:
-    from epdg_client.ike.session import Session
+from epdg_client.ike.procedure import NONCE_SIZE, Procedure
 
 
 class RekeyChild(Procedure):
     what = "child SA rekey"
 
-    def __init__(self, session: Session, on_done: Done | None = None) -> None:
+    def __init__(self, session: Association, on_done: Done | None = None) -> None:
         super().__init__(session, on_done)
         self.old = session.children.newest or session.children.current
         self.rival_nonce: bytes | None = None  # The lowest of a rekey that crossed ours.
@@ -116,7 +110,7 @@ class RekeyChild(Procedure):
             self.refused(error)
 
 
-def answer_child_rekey(session: Session, request: Message, rekey: Notify) -> list[Payload]:
+def answer_child_rekey(session: Association, request: Message, rekey: Notify) -> list[Payload]:
     children, active = session.children, session.active
     old = children.by_peer_spi(rekey.spi)
     if old is None or rekey.protocol != Protocol.ESP:

@@ -1,20 +1,14 @@
 """Rekeying the IKE SA, from either side (RFC 7296 1.3.2, 2.8.2, 2.18, 2.25.2)."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from epdg_client.base.errors import MalformedError
 from epdg_client.ike import negotiation
+from epdg_client.ike.association import Association, Done
 from epdg_client.ike.constants import Exchange, NotifyType, Protocol
 from epdg_client.ike.keys import IkeKeys
 from epdg_client.ike.message import Message
 from epdg_client.ike.payloads import Ke, Nonce, Notify, Payload, Sa
-from epdg_client.ike.procedure import NONCE_SIZE, Done, Procedure
+from epdg_client.ike.procedure import NONCE_SIZE, Procedure
 from epdg_client.ike.sa import IkeSa, Silence
-
-if TYPE_CHECKING:
-    from epdg_client.ike.session import Session
 
 _RIVAL_LIFE = 15.0
 
@@ -22,7 +16,7 @@ _RIVAL_LIFE = 15.0
 class RekeyIke(Procedure):
     what = "IKE SA rekey"
 
-    def __init__(self, session: Session, on_done: Done | None = None) -> None:
+    def __init__(self, session: Association, on_done: Done | None = None) -> None:
         super().__init__(session, on_done)
         self.old = session.sa
         self.rival: IkeSa | None = None  # Made by a rekey that crossed ours.
@@ -89,7 +83,7 @@ class RekeyIke(Procedure):
             self.refused(error)
 
 
-def answer_ike_rekey(session: Session, request: Message) -> list[Payload]:
+def answer_ike_rekey(session: Association, request: Message) -> list[Payload]:
     ke, active = request.need(Ke), session.active
     if isinstance(active, RekeyIke) and active.rival:
         return [Notify(NotifyType.TEMPORARY_FAILURE)]

@@ -1,7 +1,5 @@
 """Sending a request until it is answered (RFC 7296 2.1, 2.4)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from epdg_client.base.context import Context, Timer

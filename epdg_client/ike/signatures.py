@@ -1,7 +1,5 @@
 """Verifying a signature in an AUTH payload (RFC 7296 3.8, RFC 4754, RFC 7427)."""
 
-from __future__ import annotations
-
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa, utils

@@ -1,7 +1,5 @@
 """The ladder's rung for an IKE message."""
 
-from __future__ import annotations
-
 from epdg_client.base.context import Context
 from epdg_client.base.events import Trace
 from epdg_client.ike.describe import describe

@@ -1,7 +1,5 @@
 """Whether the first IKE_AUTH response proves who the ePDG is (TS 33.402 8.2.1, 8.2.4.3)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,17 +1,13 @@
 """The lab's HSS and AAA server: subscribers, vectors and temporary identities."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 from epdg_client.base.context import Context
-from epdg_client.lab.aka_server import AkaBehaviour, AkaServer, Reauthentication
+from epdg_client.eap.keys import AkaKeys
 from epdg_client.sim.milenage import MAX_SQN, Milenage, sized_res
-
-__all__ = ["Aaa", "AkaBehaviour", "AkaServer", "Subscriber", "Vector"]
 
 MAX_TEMPORARY_IDENTITIES = 20_000  # Of each kind. The oldest is forgotten first.
 _PERMANENT = re.compile(r"0([0-9]{6,15})")
@@ -41,18 +37,20 @@ class Vector(NamedTuple):
         return "Vector(...)"
 
 
+class Reauthentication(NamedTuple):
+    imsi: str
+    keys: AkaKeys
+    counter: int  # The last one used.
+
+
 class Aaa:
     """`find` looks up an IMSI. It must give the same object each time, as that holds the SQN."""
 
     def __init__(self, ctx: Context, find: Callable[[str], Subscriber | None]) -> None:
-        self._ctx = ctx
+        self.ctx = ctx
         self._find = find
         self._pseudonyms: dict[str, str] = {}
         self._reauthentications: dict[str, Reauthentication] = {}
-
-    def start(self, identity: str, behaviour: AkaBehaviour) -> AkaServer:
-        """Begin EAP-AKA with the UE that sent `identity` as its IDi."""
-        return AkaServer(self._ctx, self, identity, behaviour)
 
     def knows(self, imsi: str) -> bool:
         return self._find(imsi) is not None
@@ -64,7 +62,7 @@ class Aaa:
             raise KeyError(imsi)
         subscriber.sqn = (subscriber.sqn + 1) & MAX_SQN
         milenage = Milenage(subscriber.k, subscriber.opc)
-        rand = self._ctx.random(16, "aaa-rand")
+        rand = self.ctx.random(16, "aaa-rand")
         outputs = milenage.outputs(rand)
         autn = milenage.autn(rand, 0 if stale else subscriber.sqn, subscriber.amf, outputs.ak)
         xres = sized_res(outputs, res_length or subscriber.res_length)
@@ -105,7 +103,7 @@ class Aaa:
     def _issue(self, prefix: str, table: dict[str, T], value: T) -> str:
         if len(table) >= MAX_TEMPORARY_IDENTITIES:
             del table[next(iter(table))]
-        username = prefix + self._ctx.random(10, "aaa-identity").hex()
+        username = prefix + self.ctx.random(10, "aaa-identity").hex()
         table[username] = value
         return username
 

@@ -1,13 +1,9 @@
 """The server's side of one EAP-AKA exchange (RFC 4187), with the quirks of real AAA servers."""
 
-from __future__ import annotations
-
 import hmac
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
 
-from epdg_client.base.context import Context
 from epdg_client.base.errors import MalformedError
 from epdg_client.eap import attributes as at
 from epdg_client.eap import message as aka
@@ -24,9 +20,7 @@ from epdg_client.eap.packet import (
     EapPacket,
     parse_eap,
 )
-
-if TYPE_CHECKING:
-    from epdg_client.lab.aaa import Aaa, Vector
+from epdg_client.lab.aaa import Aaa, Reauthentication, Vector
 
 MAX_ROUNDS = 32  # More than any client should put up with.
 
@@ -48,26 +42,20 @@ class AkaBehaviour:
     endless_resync: bool = False  # Every challenge has a stale SQN, whatever AUTS says.
 
 
-class Reauthentication(NamedTuple):
-    imsi: str
-    keys: AkaKeys
-    counter: int  # The last one used.
-
-
 class AkaServer:
     """Send `first()`, then `step()` each response until that gives Success or Failure.
 
     `msk` is set with the Success; `imsi` as soon as an identity is recognised.
     """
 
-    def __init__(self, ctx: Context, aaa: Aaa, identity: str, behaviour: AkaBehaviour) -> None:
+    def __init__(self, aaa: Aaa, identity: str, behaviour: AkaBehaviour) -> None:
         self.msk: bytes | None = None
         self.imsi = aaa.imsi_of(identity)
-        self._ctx = ctx
+        self._ctx = aaa.ctx
         self._aaa = aaa
         self._behaviour = behaviour
         self._identity = identity.encode(errors="replace")
-        self._identifier = ctx.random(1, "aaa-identifier")[0]
+        self._identifier = self._ctx.random(1, "aaa-identifier")[0]
         self._rounds = 0
         self._identity_rounds = 0  # How far along at.ID_REQUESTS we are.
         self._identity_packets = b""

@@ -1,7 +1,5 @@
 """The lab's DNS server, over UDP and TCP. It knows only what it is given, and asks nobody."""
 
-from __future__ import annotations
-
 import errno
 from collections import deque
 from collections.abc import Callable

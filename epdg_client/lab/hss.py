@@ -1,7 +1,5 @@
 """The subscribers of a lab. A range costs nothing until one of its IMSIs is used."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from epdg_client.lab.aaa import Subscriber

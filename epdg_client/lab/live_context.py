@@ -1,7 +1,5 @@
 """A Context that drives itself on the running loop, so that anyone may call into the lab."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """An ePDG of a running lab: its sockets, what it has seen, and what it can be told to do."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -10,14 +8,16 @@ from typing import Any
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.events import Trace
-from epdg_client.base.net import Datagram, Endpoint, is_loopback
+from epdg_client.base.net import UDP, Datagram, Endpoint, is_loopback
 from epdg_client.config.tables import Table
 from epdg_client.config.values import parse_address, parse_host, parse_list
+from epdg_client.ike.association import Done
 from epdg_client.ike.message import Message
-from epdg_client.ike.procedure import Done
 from epdg_client.lab.core import SPARE_PCSCFS, Core
 from epdg_client.lab.epdg.gateway import Gateway
-from epdg_client.lab.epdg.tunnel import LabTunnel
+from epdg_client.lab.epdg.sa_init import SaInitResponder
+from epdg_client.lab.epdg.tunnel import LabTunnel, Tunnels
+from epdg_client.lab.impairment import packet_size
 from epdg_client.lab.live_context import LiveContext
 from epdg_client.lab.spec import EpdgSpec
 from epdg_client.lab.spec_file import change_epdg
@@ -52,6 +52,9 @@ class LabEpdg:
         self._sockets: dict[Endpoint, Socket] = {}
         self._ctx = new_context(self._deliver)
         self.gateway = Gateway(self._ctx, spec, core, self.addresses, self._locate)
+        self._tunnels = Tunnels()
+        self._sa_init = SaInitResponder(self.gateway, self._tunnels)
+        self._dead = False
 
     @property
     def spec(self) -> EpdgSpec:
@@ -64,16 +67,16 @@ class LabEpdg:
     @property
     def tunnels(self) -> list[LabTunnel]:
         """Those that are up, oldest first."""
-        return list(self.gateway.tunnels)
+        return list(self._tunnels.standing)
 
     @property
     def attaches(self) -> int:
-        return self.gateway.attaches
+        return self._tunnels.attaches
 
     @property
     def half_open(self) -> int:
         """The IKE SAs without a tunnel: under way, or refused and not yet deleted."""
-        return len(self.gateway.sa_init.half_open)
+        return len(self._sa_init.half_open)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -115,10 +118,13 @@ class LabEpdg:
 
     def kill(self) -> None:
         """Lose every SA, and answer nothing until `revive`."""
-        self.gateway.kill()
+        self._dead = True
+        self._sa_init.forget_all()
+        for tunnel in self.tunnels:
+            tunnel.forget()
 
     def revive(self) -> None:
-        self.gateway.dead = False
+        self._dead = False
 
     def change(self, **settings: Any) -> None:
         """Replace settings, spelt as in the lab file. None restores a default."""
@@ -149,7 +155,13 @@ class LabEpdg:
 
     def _receive(self, datagram: Datagram, floated: bool) -> None:
         self.datagrams += 1
-        self.gateway.receive(datagram, floated=floated)
+        size = packet_size(datagram.source.ip, datagram.data, udp=datagram.protocol == UDP)
+        if size > self.spec.uplink_mtu:
+            self._ctx.drop("over-uplink-mtu")
+        elif self._dead or self.spec.silent:
+            self._sa_init.overhear(datagram, floated)
+        else:
+            self.gateway.switch.receive(datagram, floated=floated)
 
     def _deliver(self, output: object) -> None:
         if isinstance(output, Datagram):

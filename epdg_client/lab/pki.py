@@ -1,7 +1,5 @@
 """The lab's certificates and signatures. Keys are made once for each process and never stored."""
 
-from __future__ import annotations
-
 import functools
 import ipaddress
 from datetime import UTC, datetime, timedelta

@@ -1,7 +1,5 @@
 """What a lab needs when it runs as a process of its own."""
 
-from __future__ import annotations
-
 import asyncio
 import json
 import signal

@@ -1,7 +1,5 @@
 """An asyncio loop whose clock jumps to the next timer, so that simulated hours cost nothing."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 import selectors

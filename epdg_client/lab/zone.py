@@ -1,7 +1,5 @@
 """Where the lab's ePDGs are, and the DNS records that lead to them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 from epdg_client.base.errors import InputError

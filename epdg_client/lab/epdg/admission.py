@@ -1,7 +1,5 @@
 """Who may attach: the limited-service categories of TS 23.401 4.3.12.1, on TS 24.302 7.4.4."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

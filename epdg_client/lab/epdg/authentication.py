@@ -1,10 +1,8 @@
 """The ePDG's side of IKE_AUTH: with EAP-AKA (TS 33.402 8.2.2), and without (13.3)."""
 
-from __future__ import annotations
-
 import hmac
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from epdg_client.eap.imei_key import imei_msk
 from epdg_client.eap.packet import FAILURE, SUCCESS, EapPacket
@@ -26,14 +24,12 @@ from epdg_client.ike.redirect import encode_gateway
 from epdg_client.ike.sa import IkeSa
 from epdg_client.lab.aka_server import AkaServer
 from epdg_client.lab.epdg import admission
+from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.epdg.grant import RefusedError, grant
 from epdg_client.lab.epdg.script import refusal_payloads
-from epdg_client.lab.epdg.tunnel import device_identity
+from epdg_client.lab.epdg.tunnel import Tunnels, device_identity
 from epdg_client.lab.spec import Refusal
 from epdg_client.selection.names import operator_name
-
-if TYPE_CHECKING:
-    from epdg_client.lab.epdg.gateway import Gateway
 
 HALF_OPEN_TIME = 60.0
 _LINGER = 30.0  # Seconds for which a closed SA repeats its last response.
@@ -60,9 +56,11 @@ class Handshake:
     _idr: IdR
     _aka: AkaServer
 
-    def __init__(self, gateway: Gateway, sa: IkeSa, opening: Opening) -> None:
+    def __init__(self, gateway: Gateway, tunnels: Tunnels, sa: IkeSa, opening: Opening) -> None:
         self.opening = opening
+        self.on_over: Callable[[], object] = bool  # It is no longer half open.
         self._gateway = gateway
+        self._tunnels = tunnels
         self._spec = gateway.spec
         self._ctx = gateway.ctx
         self._sa = sa
@@ -77,7 +75,7 @@ class Handshake:
 
     def _leave(self) -> None:
         self._expiry.cancel()
-        self._gateway.sa_init.half_open.pop(self.opening.request, None)
+        self.on_over()
 
     def _answer(self, request: Message, arrived_on: Path) -> Sequence[Payload] | None:
         exchange, number = request.header.exchange, request.header.message_id
@@ -127,7 +125,7 @@ class Handshake:
             return [*self._prove(), *self._admit_by_imei(request)]
         if ue.imsi and not core.aaa.knows(ue.imsi):
             return [*self._prove(), *self._ask_for_imei()]
-        self._aka = core.aaa.start(ue.idi, spec.aka)
+        self._aka = AkaServer(core.aaa, ue.idi, spec.aka)
         self._step = self._relay_eap
         payloads = [self._idr] if offered and spec.eap_only != "no" else self._prove()
         ask = [DeviceIdentity(IMEI).notify()] if spec.device_identity == "auth" else []
@@ -175,7 +173,9 @@ class Handshake:
             target = gateway.locate(spec.redirect, self._sa.path.local.ip)
             return [self._final_auth(), Notify(NotifyType.REDIRECT, encode_gateway(target))]
         try:
-            payloads = grant(gateway, self._sa, self._ue, self._first, opening)
+            payloads = grant(
+                gateway, self._tunnels, self._sa, self._ue, self._first, opening.nonces
+            )
         except RefusedError as refusal:
             return [self._final_auth(), *self._refuse(refusal.notify, refusal.data)]
         self._leave()

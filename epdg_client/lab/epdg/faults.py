@@ -1,9 +1,6 @@
 """The IKE SA and session of the lab: those of the client, with faults and quirks laid over."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from epdg_client.base.net import UDP, Datagram
 from epdg_client.crypto.algorithms import Offer
@@ -17,10 +14,8 @@ from epdg_client.ike.payloads import Delete, Notify, Payload, Sa
 from epdg_client.ike.sa import IkeSa
 from epdg_client.ike.session import Policy, Session
 from epdg_client.ike.switch import Arrival
+from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.spec import EpdgSpec
-
-if TYPE_CHECKING:
-    from epdg_client.lab.epdg.gateway import Gateway
 
 _ONE_OF_ONE = bytes.fromhex("0001 0001")
 _NAT_DETECTION = (NotifyType.NAT_DETECTION_SOURCE_IP, NotifyType.NAT_DETECTION_DESTINATION_IP)

@@ -1,9 +1,6 @@
 """The last IKE_AUTH response: addresses, servers and the child SA (TS 24.302 7.4.1.1, 7.4.4)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from epdg_client.ike import negotiation
 from epdg_client.ike.children import Children, ChildSa
@@ -16,13 +13,10 @@ from epdg_client.ike.session import Policy
 from epdg_client.lab.core import PCSCFS, RESOLVERS
 from epdg_client.lab.epdg.admission import Ue
 from epdg_client.lab.epdg.faults import LabSession, choose
-from epdg_client.lab.epdg.tunnel import LabTunnel, server_attributes
+from epdg_client.lab.epdg.gateway import Gateway
+from epdg_client.lab.epdg.tunnel import LabTunnel, Tunnels, server_attributes
 from epdg_client.lab.pgw import route_of
 from epdg_client.lab.spec import EpdgSpec
-
-if TYPE_CHECKING:
-    from epdg_client.lab.epdg.authentication import Opening
-    from epdg_client.lab.epdg.gateway import Gateway
 
 MAX_TUNNELS = 100_000
 # By the size of the address.
@@ -40,12 +34,19 @@ class RefusedError(Exception):
         self.data = data
 
 
-def grant(gateway: Gateway, sa: IkeSa, ue: Ue, request: Message, opening: Opening) -> list[Payload]:
+def grant(
+    gateway: Gateway,
+    tunnels: Tunnels,
+    sa: IkeSa,
+    ue: Ue,
+    request: Message,
+    nonces: tuple[bytes, bytes],
+) -> list[Payload]:
     """Set up the tunnel that the first IKE_AUTH request asked for. Raises RefusedError."""
     spec, asked = gateway.spec, request.find(Config)
     if asked is None or asked.type != ConfigType.CFG_REQUEST:
         raise RefusedError(NotifyType.FAILED_CP_REQUIRED)
-    if len(gateway.tunnels) >= MAX_TUNNELS:
+    if len(tunnels.standing) >= MAX_TUNNELS:
         raise RefusedError(NotifyType.MAX_CONNECTION_REACHED)
     choice = choose(spec, negotiation.with_groups(spec.esp, ()), request.need(Sa), Protocol.ESP)
     if choice is None:
@@ -54,14 +55,14 @@ def grant(gateway: Gateway, sa: IkeSa, ue: Ue, request: Message, opening: Openin
     ue_side, our_side = _selectors(request, addresses)
 
     spi = gateway.switch.new_esp_spi()
-    keys = sa.keys.child_keys(choice.suite, opening.nonces)
+    keys = sa.keys.child_keys(choice.suite, nonces)
     child = ChildSa(sa.path, choice.suite, spi, choice.peer_spi, keys[::-1])
     children = Children(gateway.switch, sa.path, child, our_side, ue_side)
     mobike = spec.mobike and request.notify(NotifyType.MOBIKE_SUPPORTED) is not None
     timers = (spec.child_rekey, spec.ike_rekey, spec.liveness)
     session = LabSession(gateway, sa, children, Policy(spec.ike, spec.esp, False, mobike, *timers))
     tunnel = LabTunnel(gateway, session, ue, gateway.core.pgw.connect(ue.owner, addresses))
-    gateway.add(tunnel, initial_contact=request.notify(NotifyType.INITIAL_CONTACT) is not None)
+    tunnels.add(tunnel, initial_contact=request.notify(NotifyType.INITIAL_CONTACT) is not None)
 
     reply = Config(ConfigType.CFG_REPLY, _attributes(spec, asked, addresses))
     payloads: list[Payload] = [reply, choice.reply(spi), TsI(ue_side), TsR(our_side)]

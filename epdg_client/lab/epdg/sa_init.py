@@ -1,10 +1,7 @@
 """Answering IKE_SA_INIT (RFC 7296 1.2, 2.6, 2.23), and holding the half-open SAs."""
 
-from __future__ import annotations
-
 import hmac
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import Datagram, pack_ip
@@ -22,21 +19,22 @@ from epdg_client.ike.switch import Arrival
 from epdg_client.ike.trace import trace
 from epdg_client.lab.epdg.authentication import Handshake, Opening
 from epdg_client.lab.epdg.faults import LabSa, choose
+from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.epdg.script import refusal_payloads
-
-if TYPE_CHECKING:
-    from epdg_client.lab.epdg.gateway import Gateway
+from epdg_client.lab.epdg.tunnel import Tunnels
 
 MAX_HALF_OPEN = 20_000  # Beyond this the oldest is forgotten.
 _DES = Transform(TransformType.ENCR, 2)  # No UE offers it.
 
 
 class SaInitResponder:
-    def __init__(self, gateway: Gateway) -> None:
+    def __init__(self, gateway: Gateway, tunnels: Tunnels) -> None:
         self.half_open: dict[bytes, Handshake] = {}  # By the request that began each.
         self._gateway = gateway
+        self._tunnels = tunnels
         self._ctx = gateway.ctx
         self._cookie_secret = self._ctx.random(32, "epdg-cookie")
+        gateway.switch.on_unknown = self._receive
 
     def overhear(self, datagram: Datagram, floated: bool) -> None:
         """Show an IKE_SA_INIT among the messages, though it gets no answer."""
@@ -49,7 +47,7 @@ class SaInitResponder:
         for handshake in list(self.half_open.values()):
             handshake.close()
 
-    def receive(self, arrival: Arrival) -> None:
+    def _receive(self, arrival: Arrival) -> None:
         gateway, spec, header = self._gateway, self._gateway.spec, arrival.header
         if header[1:] != (NO_SPI, Exchange.IKE_SA_INIT, True, False, 0) or header.spi_i == NO_SPI:
             self._ctx.drop("ike-unknown-spi")
@@ -126,7 +124,8 @@ class SaInitResponder:
             scheme = spec.signature if rfc7427 else "classic"
             opening = Opening(data, response, nonces, scheme, _may_redirect(request))
             sa = LabSa(gateway, path, keys, fragmentation=fragmentation)
-            self.half_open[data] = Handshake(gateway, sa, opening)
+            handshake = self.half_open[data] = Handshake(gateway, self._tunnels, sa, opening)
+            handshake.on_over = lambda: self.half_open.pop(data, None)
         return []
 
     def _respond(self, request: Message, spi: bytes, payloads: list[Payload], path: Path) -> bytes:

@@ -1,7 +1,5 @@
 """The scripted refusals of an ePDG."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Sequence
 

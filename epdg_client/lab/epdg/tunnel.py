@@ -1,28 +1,24 @@
 """An established tunnel at the ePDG, and what the ePDG can start on it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint, pack_ip
+from epdg_client.ike.association import Done
 from epdg_client.ike.constants import ConfigType, NotifyType, Protocol
 from epdg_client.ike.liveness import CheckLiveness
 from epdg_client.ike.message import Message
 from epdg_client.ike.notify3gpp import IMEI, DeviceIdentity
 from epdg_client.ike.payloads import Config, Delete, Notify, Payload
-from epdg_client.ike.procedure import Done, Inform
+from epdg_client.ike.procedure import Inform
 from epdg_client.ike.redirect import encode_gateway
 from epdg_client.ike.rekey_child import RekeyChild
 from epdg_client.ike.rekey_ike import RekeyIke
 from epdg_client.ike.session import Ending, Session
 from epdg_client.lab.core import SPARE_PCSCFS
 from epdg_client.lab.epdg.admission import Ue
+from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.pgw import Connection
-
-if TYPE_CHECKING:
-    from epdg_client.lab.epdg.gateway import Gateway
 
 _ASK_IDENTITY_AFTER = 0.01  # The last IKE_AUTH response must get there first.
 
@@ -46,11 +42,12 @@ def server_attributes(
 class LabTunnel:
     """Each action calls `done` once, with None if the UE played its part."""
 
-    __slots__ = ("_connection", "_deleted", "_gateway", "session", "ue")
+    __slots__ = ("_connection", "_deleted", "_gateway", "on_gone", "session", "ue")
 
     def __init__(self, gateway: Gateway, session: Session, ue: Ue, connection: Connection) -> None:
         self.session = session
         self.ue = ue
+        self.on_gone: Callable[[LabTunnel], object] = bool
         self._gateway = gateway
         self._connection = connection
         self._deleted: list[Done] = []
@@ -146,8 +143,31 @@ class LabTunnel:
 
     def _closed(self, ending: Ending) -> None:
         self._gateway.core.pgw.release(self._connection)
-        self._gateway.remove(self)
+        self.on_gone(self)
         self._gateway.ctx.note(f"{self.ue.idi} {'detached' if ending.request else 'was released'}")
         heard = ending.confirmed or ending.request
         for done in self._deleted:
             done(None if heard else EpdgError("no-response", "The Delete was not answered."))
+
+
+class Tunnels:
+    def __init__(self) -> None:
+        self.attaches = 0
+        self.standing: dict[LabTunnel, None] = {}  # Oldest first.
+        self._by_owner: dict[str, list[LabTunnel]] = {}
+
+    def add(self, tunnel: LabTunnel, *, initial_contact: bool) -> None:
+        if initial_contact:  # The UE has restarted, so its other SAs are stale (RFC 7296 2.4).
+            for stale in list(self._by_owner.get(tunnel.ue.owner, ())):
+                stale.forget()
+        self.attaches += 1
+        self.standing[tunnel] = None
+        self._by_owner.setdefault(tunnel.ue.owner, []).append(tunnel)
+        tunnel.on_gone = self._remove
+
+    def _remove(self, tunnel: LabTunnel) -> None:
+        del self.standing[tunnel]
+        siblings = self._by_owner[tunnel.ue.owner]
+        siblings.remove(tunnel)
+        if not siblings:
+            del self._by_owner[tunnel.ue.owner]
