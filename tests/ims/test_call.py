@@ -21,6 +21,7 @@ def test_the_result():
         "answered": True,
         "status": 200,
         "ended_by": "phone",
+        "reasons": [],
         "invites": 1,
         "registration": "registered",
         "identity": "sip:+15555550100@ims.mnc001.mcc001.3gppnetwork.org;user=phone",
