@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import click
 
 from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.cli.output import finish
+from epdg_client.cli.output import expectations, finish
 
 COMMANDS = (
     *("demo", "select", "attach", "call", "run", "decode", "replay"),
@@ -46,12 +46,14 @@ def group() -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
     as_json = "--json" in arguments
+    expectations.clear()
     try:
         sys.exit(group.main(arguments, "epdg-client", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)
     except click.ClickException as error:
+        expectations.clear()  # A command line that was not understood has tested nothing.
         context = getattr(error, "ctx", None)
         hint = f"See `{context.command_path if context else 'epdg-client'} --help`."
         finish(as_json, InputError("bad-usage", error.format_message(), hint))
@@ -65,6 +67,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     except Exception as fault:
         if sys.flags.dev_mode:
             raise
+        expectations.clear()
         message = f"epdg-client has a bug: {type(fault).__name__}: {fault}."
         hint = "Please report it, with the traceback that PYTHONDEVMODE=1 shows."
         finish(as_json, EpdgError("internal-error", message, hint))

@@ -13,7 +13,7 @@ import click
 from epdg_client.base.errors import InputError
 from epdg_client.base.text import printable
 from epdg_client.cli.options import ATTACH_GROUPS, PhoneCommand
-from epdg_client.cli.output import console, finish, json_option, warn
+from epdg_client.cli.output import console, expectations, finish, json_option, warn
 
 if TYPE_CHECKING:
     from epdg_client.runtime.driver import Event
@@ -93,7 +93,7 @@ def command(
         for table in results.tables(experiment):
             console().print("", table.for_terminal())
         console().print("", results.conditions(experiment), sep="\n")
-    finish(as_json, error, **(results.as_json(experiment) if as_json else {}))
+    finish(as_json, error, **(results.as_json(experiment) if as_json or expectations else {}))
 
 
 def _list(as_json: bool) -> None:

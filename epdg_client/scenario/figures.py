@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
+from epdg_client.base.expectations import Expectation
 from epdg_client.config import values as v
 from epdg_client.config.tables import Table
 
@@ -40,36 +40,6 @@ _TEXTS = {
     "ip4": lambda value: v.parse_address(value, 4),
     "ip6": v.parse_prefixed_ip6,
 }
-
-
-class Expectation(NamedTuple):
-    """Holds if the figure is one of `allowed`, or else a number from `low` to `high`."""
-
-    figure: str
-    allowed: tuple[object, ...] = ()
-    low: float = -math.inf
-    high: float = math.inf
-
-    def holds(self, value: Any) -> bool:
-        if self.allowed:
-            return value in self.allowed
-        return value is not None and self.low <= value <= self.high
-
-    def __str__(self) -> str:
-        if self.allowed:
-            return " or ".join(map(spell, self.allowed))
-        if self.low == -math.inf:
-            return f"at most {spell(self.high)}"
-        if self.high == math.inf:
-            return f"at least {spell(self.low)}"
-        return f"from {spell(self.low)} to {spell(self.high)}"
-
-
-def spell(value: object) -> str:
-    """Return a value as a scenario would give it."""
-    if value is None:
-        return "none"
-    return f"{value:.12g}" if isinstance(value, float) else json.dumps(value)
 
 
 def read_expectations(table: Table, impossible: Mapping[str, str]) -> tuple[Expectation, ...]:

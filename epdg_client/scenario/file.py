@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from epdg_client.base.errors import InputError
+from epdg_client.base.expectations import Expectation
 from epdg_client.base.files import read_toml
 from epdg_client.base.text import printable
 from epdg_client.config import values as v
@@ -15,7 +16,7 @@ from epdg_client.config.options import BY_NAME, PATH_KEYS
 from epdg_client.config.tables import Table, check_version, plain_key, unknown_key
 from epdg_client.lab.spec import LabSpec
 from epdg_client.lab.spec_file import parse_lab_spec
-from epdg_client.scenario.figures import Expectation, read_expectations, unmeasured
+from epdg_client.scenario.figures import read_expectations, unmeasured
 from epdg_client.scenario.steps import CARDS, Step, one_of, read_steps
 
 SCENARIO_VERSION = 1
@@ -125,7 +126,7 @@ def _read_variant(
         spec = parse_lab_spec(_merged(lab, changes), f"[lab] of {table.where}")
     card, options = _read_phone(phone, folder)
     own = read_expectations(expect, impossible)
-    kept = [each for each in base.expect if each.figure not in [other.figure for other in own]]
+    kept = [each for each in base.expect if each.path not in [other.path for other in own]]
     layers = (*base.phone, (phone.where, options))
     return Variant(name, layers, card or base.card, spec, (*kept, *own))
 

@@ -87,7 +87,7 @@ def _run_as_json(run: Run) -> dict[str, Any]:
     def failure(miss: Miss) -> dict[str, Any]:
         return {
             "step": miss.step and miss.step.number,
-            "figure": miss.expectation.figure,
+            "figure": miss.expectation.path,
             "expected": str(miss.expectation),
             "got": miss.got,
             "message": str(miss),

@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from epdg_client.base.errors import EpdgError, InputError
+from epdg_client.base.expectations import Expectation, spell
 from epdg_client.runtime.driver import Event
-from epdg_client.scenario.figures import CALL, PHASES, Expectation, Figures, spell
+from epdg_client.scenario.figures import CALL, PHASES, Figures
 from epdg_client.scenario.probes import Record, Stream, measure
 from epdg_client.scenario.stage import Stage, phases
 from epdg_client.scenario.steps import ENDINGS, Step
@@ -32,7 +33,7 @@ class Miss(NamedTuple):
             return f"{place} failed. {self.error.message}"
         got = "nothing was measured" if self.got is None and not self.expectation.allowed else ""
         got = got or f"it was {spell(self.got)}"
-        return f"{place}: {self.expectation.figure} should be {self.expectation}, but {got}."
+        return f"{place}: {self.expectation.path} should be {self.expectation}, but {got}."
 
 
 @dataclass(slots=True)
@@ -48,13 +49,13 @@ class Done:
     @property
     def expectations(self) -> tuple[Expectation, ...]:
         expect = self.step.expect
-        return expect if any(each.figure == "error" for each in expect) else (_NO_ERROR, *expect)
+        return expect if any(each.path == "error" for each in expect) else (_NO_ERROR, *expect)
 
     @property
     def failed(self) -> bool:
         """It ended in an error that was not expected, so that the run cannot go on."""
         error = self.error
-        about_it = (each for each in self.expectations if each.figure == "error")
+        about_it = (each for each in self.expectations if each.path == "error")
         return error is not None and not next(about_it).holds(error.code)
 
 
@@ -164,7 +165,7 @@ def _measure(run: Run, stage: Stage) -> None:
 def _judge(run: Run, expect: Sequence[Expectation], *, complete: bool) -> None:
     """After a failed step or an interruption, the other figures are of half a run."""
     if failed := next((done for done in run.steps if done.failed), None):
-        expected = next(each for each in failed.expectations if each.figure == "error")
+        expected = next(each for each in failed.expectations if each.path == "error")
         run.misses.append(Miss(failed.step, expected, failed.figures["error"], failed.error))
         # Bad input stays bad, and a card's PIN must not be tried run after run.
         if isinstance(failed.error, InputError) or failed.step.do == "change-card":
@@ -174,5 +175,5 @@ def _judge(run: Run, expect: Sequence[Expectation], *, complete: bool) -> None:
     groups = [(done.step, done.expectations, done.figures) for done in run.steps]
     for step, expectations, figures in [*groups, (None, expect, run.figures)]:
         for each in expectations:
-            if not each.holds(got := figures.get(each.figure)):
+            if not each.holds(got := figures.get(each.path)):
                 run.misses.append(Miss(step, each, got))

@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from epdg_client.base.errors import InputError
+from epdg_client.base.expectations import Expectation
 from epdg_client.config import values as v
 from epdg_client.config.tables import REQUIRED, Table
 from epdg_client.ims.numbers import check_dialled
-from epdg_client.scenario.figures import Expectation, read_expectations, unmeasured
+from epdg_client.scenario.figures import read_expectations, unmeasured
 
 MAX_WAIT = 86400.0
 CARDS = ("valid", "barred", "unknown", "none")
