@@ -14,9 +14,9 @@ import functools
 
 from epdg_client.config.load import load_settings
 from epdg_client.lab.lab import Lab
-from epdg_client.lab.memory_network import MemoryNetwork
+from epdg_client.lab.network.memory_network import MemoryNetwork
+from epdg_client.lab.network.virtual_time import run_in_virtual_time
 from epdg_client.lab.spec_file import parse_lab_spec
-from epdg_client.lab.virtual_time import run_in_virtual_time
 from epdg_client.runtime.driver import Driver
 
 EPOCH = 1_767_225_600.0  # 2026-01-01

@@ -14,13 +14,13 @@ from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.identities import EmergencyNumber, decode_tbcd, encode_tbcd
 from epdg_client.base.net import pack_ip, unpack_ip
 from epdg_client.crypto.cipher import new_cipher
-from epdg_client.ike import notify3gpp
-from epdg_client.ike import payloads as p
-from epdg_client.ike.configuration import Wanted, read_assignment
-from epdg_client.ike.fragments import Reassembly
-from epdg_client.ike.message import Header, Message, encode_payloads
-from epdg_client.ike.protection import protect, unprotect
-from epdg_client.ike.redirect import decode_gateway, encode_gateway
+from epdg_client.ike.exchanges.configuration import Wanted, read_assignment
+from epdg_client.ike.wire import notify3gpp
+from epdg_client.ike.wire import payloads as p
+from epdg_client.ike.wire.fragments import Reassembly
+from epdg_client.ike.wire.message import Header, Message, encode_payloads
+from epdg_client.ike.wire.protection import protect, unprotect
+from epdg_client.ike.wire.redirect import decode_gateway, encode_gateway
 from epdg_client.ims import agreement
 from epdg_client.ims.digest import read_challenge
 from epdg_client.ims.media.g711 import a_law, mu_law

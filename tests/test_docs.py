@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from epdg_client.ike.outcomes import REFUSALS
+from epdg_client.ike.exchanges.outcomes import REFUSALS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "pcaps/README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -20,8 +20,8 @@ from epdg_client.capture.packets import IpReader, read_tcp, read_udp
 from epdg_client.capture.problems import KeyProblems
 from epdg_client.capture.rules import MAX_FINDINGS, Finding, Judge
 from epdg_client.capture.skipped import Skipped, kind_of_frame, kind_of_packet
-from epdg_client.ike.constants import KEEPALIVE, NON_ESP_MARKER, Exchange, name_of
-from epdg_client.ike.message import is_protected
+from epdg_client.ike.wire.constants import KEEPALIVE, NON_ESP_MARKER, Exchange, name_of
+from epdg_client.ike.wire.message import is_protected
 from epdg_client.inner.ip import TCP, IpPacket
 
 IKE_PORT, NAT_T_PORT = 500, 4500

@@ -21,9 +21,9 @@ from epdg_client.crypto.keylog import EspKeysMade, IkeKeysMade
 from epdg_client.eap.attributes import attribute_name, split_attributes
 from epdg_client.eap.packet import TYPE_AKA
 from epdg_client.esp.sa import strip_trailer
-from epdg_client.ike import payloads as p
-from epdg_client.ike.constants import NON_ESP_MARKER, Attribute, NotifyType, name_of
-from epdg_client.ike.message import ENCRYPTED, ENCRYPTED_FRAGMENT, HEADER_SIZE
+from epdg_client.ike.wire import payloads as p
+from epdg_client.ike.wire.constants import NON_ESP_MARKER, Attribute, NotifyType, name_of
+from epdg_client.ike.wire.message import ENCRYPTED, ENCRYPTED_FRAGMENT, HEADER_SIZE
 from epdg_client.inner.ip import ICMP, ICMPV6, IPV4, IPV6, TCP, parse_packet
 
 MAX_FRAGMENTS = 256  # The latest IKE fragments, which tell what a later one continues.

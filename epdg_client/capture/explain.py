@@ -8,10 +8,10 @@ from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, PRFS
 from epdg_client.eap.attributes import AT_IDENTITY, attribute_name
 from epdg_client.eap.message import parse_aka
 from epdg_client.eap.packet import RESPONSE, TYPE_IDENTITY, parse_eap
-from epdg_client.ike.constants import Exchange, TransformType, name_of
-from epdg_client.ike.describe import describe_payload
-from epdg_client.ike.message import Header, Message
-from epdg_client.ike.payloads import Eap, Payload, Sa, Transform
+from epdg_client.ike.wire.constants import Exchange, TransformType, name_of
+from epdg_client.ike.wire.describe import describe_payload
+from epdg_client.ike.wire.message import Header, Message
+from epdg_client.ike.wire.payloads import Eap, Payload, Sa, Transform
 
 MAX_TRANSFORMS_SHOWN = 6
 _NAMES = {

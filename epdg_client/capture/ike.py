@@ -8,9 +8,9 @@ from epdg_client.capture.frame import Content, Recent
 from epdg_client.capture.keys import KeyTables
 from epdg_client.capture.problems import KeyProblems
 from epdg_client.capture.row_cipher import RowCipher
-from epdg_client.ike.constants import Exchange, name_of
-from epdg_client.ike.fragments import Reassembly
-from epdg_client.ike.message import (
+from epdg_client.ike.wire.constants import Exchange, name_of
+from epdg_client.ike.wire.fragments import Reassembly
+from epdg_client.ike.wire.message import (
     ENCRYPTED_FRAGMENT,
     HEADER_SIZE,
     Header,
@@ -20,7 +20,7 @@ from epdg_client.ike.message import (
     parse_message,
     parse_payloads,
 )
-from epdg_client.ike.protection import Piece, unprotect
+from epdg_client.ike.wire.protection import Piece, unprotect
 from epdg_client.runtime.wireshark_keys import IKE_TABLE
 
 _EXCHANGES = range(34, 45)  # All that IANA has assigned to IKEv2.

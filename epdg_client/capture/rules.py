@@ -10,9 +10,16 @@ from epdg_client.base.net import unpack_ip
 from epdg_client.base.text import shown
 from epdg_client.capture.frame import Frame, Recent
 from epdg_client.capture.names import Names
-from epdg_client.ike.constants import Attribute, ConfigType, Exchange, IdType, NotifyType, name_of
-from epdg_client.ike.message import Message
-from epdg_client.ike.payloads import Config, IdI, IdR
+from epdg_client.ike.wire.constants import (
+    Attribute,
+    ConfigType,
+    Exchange,
+    IdType,
+    NotifyType,
+    name_of,
+)
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.payloads import Config, IdI, IdR
 
 CLAUSE = "TS 24.302 7.2.5"
 IDR, CFG_REQUEST, NO_RETRY = "emergency-idr", "cfg-request", "no-retry-after-imei-not-accepted"

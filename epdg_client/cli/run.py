@@ -142,7 +142,7 @@ def _perform(plan: Plan, *, as_json: bool, ladder: bool, tracing: bool) -> Exper
     import asyncio
 
     from epdg_client.cli.running import cancel_on_signal, show_rung
-    from epdg_client.lab.virtual_time import run_in_virtual_time
+    from epdg_client.lab.network.virtual_time import run_in_virtual_time
     from epdg_client.scenario.experiment import Experiment
 
     scenario, warned = plan.scenario, 0

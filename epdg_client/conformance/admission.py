@@ -7,8 +7,8 @@ from epdg_client.base.identities import Plmn
 from epdg_client.conformance.bench import Bench, Trial
 from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
 from epdg_client.eap.packet import REQUEST
-from epdg_client.ike.constants import Exchange
-from epdg_client.ike.payloads import Eap
+from epdg_client.ike.wire.constants import Exchange
+from epdg_client.ike.wire.payloads import Eap
 from epdg_client.selection.names import operator_name
 from epdg_client.ue.commands import Attach
 from epdg_client.ue.tunnel import Tunnel

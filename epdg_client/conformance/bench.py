@@ -13,10 +13,10 @@ from epdg_client.base.events import Note, Trace
 from epdg_client.base.identities import Plmn
 from epdg_client.conformance.late_network import LateNetwork
 from epdg_client.conformance.verdicts import Blocked
-from epdg_client.ike.constants import Exchange, NotifyType, name_of
-from epdg_client.ike.message import Message
-from epdg_client.ike.outcomes import Failure
-from epdg_client.ike.payloads import Sa
+from epdg_client.ike.exchanges.outcomes import Failure
+from epdg_client.ike.wire.constants import Exchange, NotifyType, name_of
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.payloads import Sa
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.ue import commands as c
 from epdg_client.ue.tunnel import Tunnel

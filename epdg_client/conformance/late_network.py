@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import Datagram, Endpoint
-from epdg_client.ike.constants import NO_SPI, NON_ESP_MARKER
-from epdg_client.ike.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Header, parse_header
+from epdg_client.ike.wire.constants import NO_SPI, NON_ESP_MARKER
+from epdg_client.ike.wire.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Header, parse_header
 from epdg_client.runtime.network import Network, Receiver, Socket
 
 HOLD = 3.0  # Seconds. The phone has by then repeated its request several times.

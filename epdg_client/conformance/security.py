@@ -13,8 +13,8 @@ from epdg_client.conformance.bench import Bench, Trial
 from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
 from epdg_client.crypto.certificates import MAX_CERTIFICATES, load_certificate, names_in
 from epdg_client.crypto.offers import parse_offers
-from epdg_client.ike.constants import X509_SIGNATURE, Exchange
-from epdg_client.ike.payloads import Cert, Ke
+from epdg_client.ike.wire.constants import X509_SIGNATURE, Exchange
+from epdg_client.ike.wire.payloads import Cert, Ke
 
 MANDATORY_IKE = "aes128gcm16-prfsha256-ecp256"
 MANDATORY_ESP = ("aes128gcm16", "aes256gcm16", "aes128-sha256", "aes256-sha256", "aes128-sha1")

@@ -6,7 +6,7 @@ from epdg_client.base.errors import EpdgError
 from epdg_client.conformance.bench import Bench, responses_in
 from epdg_client.conformance.late_network import HOLD
 from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
-from epdg_client.ike.constants import Exchange, NotifyType, name_of
+from epdg_client.ike.wire.constants import Exchange, NotifyType, name_of
 from epdg_client.ue import commands as c
 from epdg_client.ue.tunnel import Tunnel
 

@@ -5,18 +5,25 @@ from collections.abc import Callable, Sequence
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Endpoint
-from epdg_client.ike.association import LINGER, Association, Done, Ending, Policy, deleted_by_peer
-from epdg_client.ike.children import Children
-from epdg_client.ike.constants import Exchange, NotifyType, Protocol
-from epdg_client.ike.liveness import Liveness
-from epdg_client.ike.message import Message
-from epdg_client.ike.mobike import UpdateAddresses, answer_mobike
-from epdg_client.ike.path import Path
-from epdg_client.ike.payloads import Delete, Notify, Payload, Sa
-from epdg_client.ike.procedure import Procedure
-from epdg_client.ike.rekey_child import RekeyChild, answer_child_rekey
-from epdg_client.ike.rekey_ike import RekeyIke, answer_ike_rekey
-from epdg_client.ike.sa import IkeSa, Silence
+from epdg_client.ike.exchanges.liveness import Liveness
+from epdg_client.ike.exchanges.mobike import UpdateAddresses, answer_mobike
+from epdg_client.ike.exchanges.procedure import Procedure
+from epdg_client.ike.exchanges.rekey_child import RekeyChild, answer_child_rekey
+from epdg_client.ike.exchanges.rekey_ike import RekeyIke, answer_ike_rekey
+from epdg_client.ike.sa.association import (
+    LINGER,
+    Association,
+    Done,
+    Ending,
+    Policy,
+    deleted_by_peer,
+)
+from epdg_client.ike.sa.children import Children
+from epdg_client.ike.sa.ike_sa import IkeSa, Silence
+from epdg_client.ike.sa.path import Path
+from epdg_client.ike.wire.constants import Exchange, NotifyType, Protocol
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.payloads import Delete, Notify, Payload, Sa
 
 __all__ = ["Ending", "Policy", "Session"]
 

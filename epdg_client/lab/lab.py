@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 from epdg_client.base.errors import InputError
 from epdg_client.base.net import Endpoint
-from epdg_client.lab import pki
-from epdg_client.lab.core import HOSTS, RESOLVERS, Core
-from epdg_client.lab.dns_server import DnsServer
-from epdg_client.lab.impairment import ImpairedNetwork, Impairment
-from epdg_client.lab.live_context import LiveContext
-from epdg_client.lab.memory_network import MemoryNetwork
-from epdg_client.lab.node import LabEpdg
+from epdg_client.lab.core.core import HOSTS, RESOLVERS, Core
+from epdg_client.lab.dns.server import DnsServer
+from epdg_client.lab.dns.zone import fill_zone, plan_addresses
+from epdg_client.lab.epdg import pki
+from epdg_client.lab.epdg.node import LabEpdg
+from epdg_client.lab.network.impairment import ImpairedNetwork, Impairment
+from epdg_client.lab.network.live_context import LiveContext
+from epdg_client.lab.network.memory_network import MemoryNetwork
 from epdg_client.lab.spec import LabSpec, Status
-from epdg_client.lab.zone import fill_zone, plan_addresses
 from epdg_client.runtime.network import Network
 
 if TYPE_CHECKING:

@@ -12,11 +12,11 @@ from epdg_client.base.identities import EmergencyNumber, Plmn
 from epdg_client.config import values as v
 from epdg_client.crypto.algorithms import Offer
 from epdg_client.crypto.offers import DEFAULT_ESP, DEFAULT_IKE, parse_offers
-from epdg_client.ike.constants import NotifyType
+from epdg_client.ike.wire.constants import NotifyType
 from epdg_client.lab import spec_values as lab
-from epdg_client.lab.aka_server import AkaBehaviour
-from epdg_client.lab.impairment import Impairment
+from epdg_client.lab.core.aka_server import AkaBehaviour
 from epdg_client.lab.ims.behaviour import ImsBehaviour
+from epdg_client.lab.network.impairment import Impairment
 from epdg_client.lab.spec_values import Pool
 
 Regulation = Literal["normal-only", "valid-imsi", "imsi-present", "all"]

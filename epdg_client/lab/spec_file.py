@@ -12,9 +12,9 @@ from epdg_client.base.files import read_toml
 from epdg_client.base.text import printable
 from epdg_client.config import values
 from epdg_client.config.tables import Table, check_version, plain_key, read_dataclass
-from epdg_client.lab.aka_server import AkaBehaviour
-from epdg_client.lab.impairment import Impairment
+from epdg_client.lab.core.aka_server import AkaBehaviour
 from epdg_client.lab.ims.behaviour import ImsBehaviour
+from epdg_client.lab.network.impairment import Impairment
 from epdg_client.lab.spec import (
     DEFAULT_SUBSCRIBERS,
     CountrySpec,

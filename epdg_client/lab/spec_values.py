@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from epdg_client.base.identities import EmergencyNumber
 from epdg_client.config import values as v
-from epdg_client.ike.constants import NotifyType
-from epdg_client.ike.notify3gpp import emergency_call_numbers
+from epdg_client.ike.wire.constants import NotifyType
+from epdg_client.ike.wire.notify3gpp import emergency_call_numbers
 
 MAX_NOTIFY_DATA = 512
 MAX_NUMBERS_SIZE = 51  # A Notify body of 55 octets (TS 24.302 8.2.9.8), less its head.

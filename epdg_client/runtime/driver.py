@@ -14,7 +14,7 @@ from epdg_client.base.errors import EpdgError
 from epdg_client.base.events import Note, Trace
 from epdg_client.base.net import Datagram, Endpoint
 from epdg_client.config.settings import Settings
-from epdg_client.ike.trust import RootsQuestion
+from epdg_client.ike.exchanges.trust import RootsQuestion
 from epdg_client.runtime import warm_up
 from epdg_client.runtime.card_slot import CardSlot
 from epdg_client.runtime.network import Network

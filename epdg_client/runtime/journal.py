@@ -15,7 +15,7 @@ from epdg_client.base.net import Endpoint
 from epdg_client.config.settings import Settings
 from epdg_client.config.stored import dump_settings, restore_settings
 from epdg_client.config.values import parse_plmn
-from epdg_client.ike.trust import RootsQuestion
+from epdg_client.ike.exchanges.trust import RootsQuestion
 from epdg_client.ims.media.codecs import usable_codecs
 from epdg_client.ims.result import CallResult
 from epdg_client.inner.ping import PingResult

@@ -12,7 +12,7 @@ from epdg_client.crypto.certificates import authority_hashes, load_certificate, 
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.crypto.dh import new_key_exchange
 from epdg_client.eap.keys import full_keys
-from epdg_client.ike.keys import prf
+from epdg_client.ike.sa.keys import prf
 
 
 @functools.lru_cache(maxsize=1)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.lab.lab import Lab
-from epdg_client.lab.memory_network import MemoryNetwork
+from epdg_client.lab.network.memory_network import MemoryNetwork
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.system_network import SystemNetwork

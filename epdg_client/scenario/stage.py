@@ -8,9 +8,9 @@ from collections.abc import Awaitable, Callable
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import ip_version
+from epdg_client.lab.core.pgw import Leg
 from epdg_client.lab.lab import Lab
-from epdg_client.lab.memory_network import CLIENT_ADDRESSES, MemoryNetwork
-from epdg_client.lab.pgw import Leg
+from epdg_client.lab.network.memory_network import CLIENT_ADDRESSES, MemoryNetwork
 from epdg_client.runtime.driver import Driver
 from epdg_client.runtime.network import Network
 from epdg_client.scenario.figures import CALL, PHASES, TUNNEL, Figures

@@ -9,13 +9,13 @@ from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint, ip_version, is_live
-from epdg_client.ike.authentication import Authentication, AuthRequest, Established
-from epdg_client.ike.configuration import Wanted
-from epdg_client.ike.constants import NotifyType
-from epdg_client.ike.outcomes import Failure, Redirect
-from epdg_client.ike.path import Path
-from epdg_client.ike.payloads import Notify
-from epdg_client.ike.sa_init import Opened, SaInit
+from epdg_client.ike.exchanges.authentication import Authentication, AuthRequest, Established
+from epdg_client.ike.exchanges.configuration import Wanted
+from epdg_client.ike.exchanges.outcomes import Failure, Redirect
+from epdg_client.ike.exchanges.sa_init import Opened, SaInit
+from epdg_client.ike.sa.path import Path
+from epdg_client.ike.wire.constants import NotifyType
+from epdg_client.ike.wire.payloads import Notify
 from epdg_client.selection.search import BARRED, Candidate, Search
 from epdg_client.ue.attempt import Attempt
 from epdg_client.ue.handset import Handset

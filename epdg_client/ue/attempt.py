@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.ike.constants import NotifyType, name_of
-from epdg_client.ike.outcomes import Failure, Outcome
+from epdg_client.ike.exchanges.outcomes import Failure, Outcome
+from epdg_client.ike.wire.constants import NotifyType, name_of
 from epdg_client.selection.search import Candidate
 
 

@@ -7,16 +7,16 @@ from collections.abc import Callable
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint, ip_version, unpack_ip
-from epdg_client.ike.authentication import Established
-from epdg_client.ike.configuration import Wanted, pcscf_types, read_servers
-from epdg_client.ike.constants import ConfigType, NotifyType, Protocol
-from epdg_client.ike.identity import asks_device_identity, device_identity
-from epdg_client.ike.message import Message
-from epdg_client.ike.outcomes import Redirect
-from epdg_client.ike.payloads import Config, Delete, Notify, Payload
-from epdg_client.ike.redirect import decode_gateway
-from epdg_client.ike.selectors import networks
+from epdg_client.ike.exchanges.authentication import Established
+from epdg_client.ike.exchanges.configuration import Wanted, pcscf_types, read_servers
+from epdg_client.ike.exchanges.identity import asks_device_identity, device_identity
+from epdg_client.ike.exchanges.outcomes import Redirect
+from epdg_client.ike.sa.selectors import networks
 from epdg_client.ike.session import Ending, Policy, Session
+from epdg_client.ike.wire.constants import ConfigType, NotifyType, Protocol
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.payloads import Config, Delete, Notify, Payload
+from epdg_client.ike.wire.redirect import decode_gateway
 from epdg_client.inner.stack import IpStack
 from epdg_client.ue.attach import MAX_REDIRECTS, Attached, Goal, redirect_error
 from epdg_client.ue.attempt import Attempt

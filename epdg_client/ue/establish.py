@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.ike.configuration import Wanted
+from epdg_client.ike.exchanges.configuration import Wanted
 from epdg_client.ue.attach import Attached, AttachProcedure, Goal
 from epdg_client.ue.attempt import Attempt
 from epdg_client.ue.commands import Attach

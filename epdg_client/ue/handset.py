@@ -11,10 +11,10 @@ from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.identities import EmergencyNumber, Plmn
 from epdg_client.config.settings import Settings
 from epdg_client.eap.memory import AkaMemory
-from epdg_client.ike.identity import Subscriber
-from epdg_client.ike.notify3gpp import decode_emergency_call_numbers
-from epdg_client.ike.payloads import Notify
-from epdg_client.ike.switch import Switch
+from epdg_client.ike.exchanges.identity import Subscriber
+from epdg_client.ike.sa.switch import Switch
+from epdg_client.ike.wire.notify3gpp import decode_emergency_call_numbers
+from epdg_client.ike.wire.payloads import Notify
 from epdg_client.selection.rules import Rules
 from epdg_client.selection.search import Search
 from epdg_client.sim.usim import CardInfo

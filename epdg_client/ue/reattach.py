@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError
-from epdg_client.ike.configuration import Wanted
-from epdg_client.ike.outcomes import Redirect
-from epdg_client.ike.path import Path
+from epdg_client.ike.exchanges.configuration import Wanted
+from epdg_client.ike.exchanges.outcomes import Redirect
+from epdg_client.ike.sa.path import Path
 from epdg_client.ue.attach import Attached, AttachProcedure, Goal
 from epdg_client.ue.attempt import Attempt
 from epdg_client.ue.handset import Handset

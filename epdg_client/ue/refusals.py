@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from epdg_client.base.identities import Plmn
 from epdg_client.base.net import unpack_ip
-from epdg_client.ike.constants import NotifyType, name_of
-from epdg_client.ike.outcomes import Failure
+from epdg_client.ike.exchanges.outcomes import Failure
+from epdg_client.ike.wire.constants import NotifyType, name_of
 from epdg_client.ue.memory import Bar
 
 OWN_BACKOFF = 30.0  # After NETWORK_FAILURE with no timer. The clause leaves it to the UE.

@@ -11,9 +11,9 @@ from epdg_client.base.context import Context, Timer
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Datagram
 from epdg_client.config.settings import Settings
-from epdg_client.ike.liveness import CheckLiveness
-from epdg_client.ike.rekey_child import RekeyChild
-from epdg_client.ike.rekey_ike import RekeyIke
+from epdg_client.ike.exchanges.liveness import CheckLiveness
+from epdg_client.ike.exchanges.rekey_child import RekeyChild
+from epdg_client.ike.exchanges.rekey_ike import RekeyIke
 from epdg_client.ike.session import Ending
 from epdg_client.inner.ping import Ping, PingResult
 from epdg_client.selection.search import Candidate

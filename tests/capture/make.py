@@ -11,8 +11,8 @@ from epdg_client.capture.decode import Decoder
 from epdg_client.crypto.algorithms import ENCRYPTIONS, CipherKeys
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.crypto.keylog import IkeKeysMade
-from epdg_client.ike.message import Header, Message
-from epdg_client.ike.protection import protect
+from epdg_client.ike.wire.message import Header, Message
+from epdg_client.ike.wire.protection import protect
 from epdg_client.runtime.wireshark_keys import ike_line
 
 THIRD_PARTY = Path(__file__).parents[2] / "pcaps/third-party"

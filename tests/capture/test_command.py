@@ -3,7 +3,7 @@ import json
 import pytest
 
 from epdg_client.cli.main import main
-from epdg_client.ike.payloads import IdI
+from epdg_client.ike.wire.payloads import IdI
 from tests.capture.make import ATTACH, Scene
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from epdg_client.ike.payloads import Config, IdI, IdR, Notify
+from epdg_client.ike.wire.payloads import Config, IdI, IdR, Notify
 from tests.capture.make import EPDG, Scene, codes, decode
 
 IMEI = IdI.of(3, b"imei490154203237518@sos.invalid")

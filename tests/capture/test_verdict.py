@@ -5,8 +5,8 @@ from scapy.layers.inet import ICMP, IP, TCP
 from scapy.layers.l2 import ARP, GRE, Ether
 
 from epdg_client.capture.skipped import MAX_KINDS
-from epdg_client.ike.constants import NotifyType
-from epdg_client.ike.payloads import IdI, Notify
+from epdg_client.ike.wire.constants import NotifyType
+from epdg_client.ike.wire.payloads import IdI, Notify
 from tests.capture.make import ATTACH, EPDG, THIRD_PARTY, UE, Scene, decode, udp, write_pcap
 from tests.cli.run import run, run_json
 

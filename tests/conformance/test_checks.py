@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from epdg_client.conformance.catalogue import NAMES
-from epdg_client.ike.payloads import Eap
+from epdg_client.ike.wire.payloads import Eap
 from epdg_client.lab.epdg.authentication import Handshake
 from epdg_client.ue.commands import Ping
 from tests.conformance.harness import HELD, evidence, run, verdicts

@@ -5,8 +5,8 @@ from epdg_client.eap.describe import describe_eap
 from epdg_client.eap.memory import AkaMemory
 from epdg_client.eap.packet import REQUEST, SUCCESS, eap_code
 from epdg_client.eap.peer import EapPeer
-from epdg_client.lab.aaa import Aaa, Subscriber
-from epdg_client.lab.aka_server import AkaBehaviour, AkaServer
+from epdg_client.lab.core.aaa import Aaa, Subscriber
+from epdg_client.lab.core.aka_server import AkaBehaviour, AkaServer
 from epdg_client.sim.software import SoftwareUsim
 
 IMSI = "001010000000001"

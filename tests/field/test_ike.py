@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from epdg_client.crypto.offers import LEGACY_IKE
-from epdg_client.ike.constants import Exchange
-from epdg_client.ike.payloads import Cert, Delete, Eap, IdR, Ke, Nonce, Sa
+from epdg_client.ike.wire.constants import Exchange
+from epdg_client.ike.wire.payloads import Cert, Delete, Eap, IdR, Ke, Nonce, Sa
 from epdg_client.ue.commands import Attach, Ping
 from tests.field.words import refused, shown, tap
 from tests.harness import in_virtual_time, world

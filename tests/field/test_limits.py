@@ -2,9 +2,9 @@
 
 import pytest
 
-from epdg_client.ike import sa
-from epdg_client.ike.message import encode_payloads
-from epdg_client.ike.payloads import VendorId
+from epdg_client.ike.sa import ike_sa as sa
+from epdg_client.ike.wire.message import encode_payloads
+from epdg_client.ike.wire.payloads import VendorId
 from epdg_client.lab.epdg.authentication import Handshake
 from epdg_client.ue.commands import Attach
 from tests.field.words import refused

@@ -5,9 +5,9 @@ import errno
 
 import pytest
 
-from epdg_client.ike.constants import Exchange
-from epdg_client.ike.payloads import Config, Ke
-from epdg_client.lab import memory_network
+from epdg_client.ike.wire.constants import Exchange
+from epdg_client.ike.wire.payloads import Config, Ke
+from epdg_client.lab.network import memory_network
 from epdg_client.ue.commands import Attach, Call, Ping, Rekey
 from tests.field.words import refused, shown
 from tests.harness import in_virtual_time, world

@@ -1,8 +1,8 @@
 """What the user reads, and what the ePDG has decrypted."""
 
 from epdg_client.cli.summary import summary
-from epdg_client.ike.constants import Exchange
-from epdg_client.ike.payloads import Eap
+from epdg_client.ike.wire.constants import Exchange
+from epdg_client.ike.wire.payloads import Eap
 from epdg_client.runtime.ladder import ladder_line
 from epdg_client.ue.commands import Attach
 from tests.ue.wire import fails

@@ -10,7 +10,7 @@ from epdg_client.config.settings import Settings
 from epdg_client.ims.client import ImsClient
 from epdg_client.ims.sip.message import SipMessage, parse, response_to
 from epdg_client.inner.stack import IpStack
-from epdg_client.lab.aaa import Aaa, Subscriber
+from epdg_client.lab.core.aaa import Aaa, Subscriber
 from epdg_client.lab.ims.behaviour import ImsBehaviour
 from epdg_client.lab.ims.core import LabIms
 from epdg_client.sim.software import SoftwareUsim

@@ -7,7 +7,7 @@ import pytest
 from epdg_client.base.net import Endpoint
 from epdg_client.crypto.keylog import EspKeysMade
 from epdg_client.ims.digest import digest_fields
-from epdg_client.lab.aaa import Aaa, Subscriber
+from epdg_client.lab.core.aaa import Aaa, Subscriber
 from epdg_client.sim.software import SoftwareUsim
 from epdg_client.sim.usim import CardFailure
 from tests.ims.harness import FIRST, IMSI, OPC, SCRIPTED, SECOND, SIXTH, K, Network, Scripted

@@ -9,7 +9,7 @@ import sys
 from epdg_client.base.context import Ask, Context
 from epdg_client.base.net import Endpoint
 from epdg_client.config.load import load_settings
-from epdg_client.lab.dns_server import DnsServer
+from epdg_client.lab.dns.server import DnsServer
 from epdg_client.runtime.resolver import Resolver
 from epdg_client.runtime.system_network import SystemNetwork
 from epdg_client.selection.search import Search

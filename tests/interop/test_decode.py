@@ -12,9 +12,9 @@ from epdg_client.crypto.algorithms import ENCRYPTIONS, INTEGRITIES, CipherKeys
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.crypto.keylog import EspKeysMade, IkeKeysMade
 from epdg_client.esp.sa import OutboundSa
-from epdg_client.ike import payloads as p
-from epdg_client.ike.message import Header, Message
-from epdg_client.ike.protection import protect
+from epdg_client.ike.wire import payloads as p
+from epdg_client.ike.wire.message import Header, Message
+from epdg_client.ike.wire.protection import protect
 from epdg_client.inner.icmp import Echo, build_echo
 from epdg_client.inner.ip import build_packet
 from epdg_client.runtime.pcapng import PcapngWriter

@@ -7,7 +7,7 @@ import pytest
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import UDP, Endpoint
 from epdg_client.config.load import load_settings
-from epdg_client.ike.constants import Exchange, NotifyType
+from epdg_client.ike.wire.constants import Exchange, NotifyType
 from epdg_client.inner.ip import build_packet, parse_packet
 from epdg_client.inner.udp import build_udp, parse_udp
 from epdg_client.lab.lab import Lab

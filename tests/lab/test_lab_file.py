@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from epdg_client.base.errors import InputError
 from epdg_client.base.identities import EmergencyNumber, Plmn
 from epdg_client.lab import spec as specs
-from epdg_client.lab.aka_server import AkaBehaviour
-from epdg_client.lab.impairment import Impairment
+from epdg_client.lab.core.aka_server import AkaBehaviour
 from epdg_client.lab.ims.behaviour import ImsBehaviour
+from epdg_client.lab.network.impairment import Impairment
 from epdg_client.lab.spec_file import parse_lab_spec, read_lab_spec
 
 SAMPLE = Path(__file__).with_name("lab-v1.toml")

@@ -10,14 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epdg_client.base.net import Datagram, Endpoint
-from epdg_client.lab.dns_server import DnsServer
-from epdg_client.lab.impairment import ImpairedNetwork, Impairment
-from epdg_client.lab.memory_network import MemoryNetwork
+from epdg_client.lab.dns.server import DnsServer
+from epdg_client.lab.network.impairment import ImpairedNetwork, Impairment
+from epdg_client.lab.network.memory_network import MemoryNetwork
 from epdg_client.runtime import resolver as resolver_module
 from epdg_client.runtime.dns_query import Query
 from epdg_client.runtime.resolver import MAX_ALIASES, Resolver
 from epdg_client.selection.dns import DnsAnswer, DnsQuestion
-from tests.network.scene import now, settle, virtual
+from tests.lab.network.scene import now, settle, virtual
 
 FIRST, SECOND = Endpoint("192.0.2.53", 53), Endpoint("192.0.2.54", 53)
 A = DnsQuestion("a.test", "A")

@@ -7,12 +7,12 @@ import socket
 import pytest
 
 from epdg_client.base.net import Datagram, Endpoint
-from epdg_client.lab.dns_server import DnsServer
+from epdg_client.lab.dns.server import DnsServer
 from epdg_client.runtime import system_network
 from epdg_client.runtime.resolver import Resolver
 from epdg_client.runtime.system_network import BATCH, SystemNetwork
 from epdg_client.selection.dns import DnsQuestion
-from tests.network.scene import real, virtual
+from tests.lab.network.scene import real, virtual
 
 ANY_PORT = Endpoint("127.0.0.1", 0)
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from epdg_client.lab.memory_network import MemoryNetwork
+from epdg_client.lab.network.memory_network import MemoryNetwork
 from tests.scenario.harness import ATTACH, PROBE, of_step, run_json, text_of, wait
 
 REAL = "--epdg", "127.0.0.1", "--imei", "490154203237518"

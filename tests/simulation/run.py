@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.crypto.keylog import IkeKeysMade
-from epdg_client.lab.virtual_time import run_in_virtual_time
+from epdg_client.lab.network.virtual_time import run_in_virtual_time
 from epdg_client.runtime.ladder import ladder_line
 from epdg_client.ue.commands import Attach, Configure, PowerCycle
 from tests.harness import world

@@ -2,8 +2,8 @@
 
 import pytest
 
-from epdg_client.ike import authentication, configuration
-from epdg_client.ike.sa import IkeSa
+from epdg_client.ike.exchanges import authentication, configuration
+from epdg_client.ike.sa.ike_sa import IkeSa
 from epdg_client.ue import attach, establish
 from epdg_client.ue.connection import Connection
 from epdg_client.ue.handset import Handset

@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from epdg_client.ike.constants import Exchange, NotifyType
-from epdg_client.ike.payloads import Delete, IdI, IdR
+from epdg_client.ike.wire.constants import Exchange, NotifyType
+from epdg_client.ike.wire.payloads import Delete, IdI, IdR
 from epdg_client.ue.commands import Attach, ChangeCard, Detach, Ping, PowerCycle
 from tests.harness import in_virtual_time, world
 from tests.ue.wire import ABROAD, asked_addresses, epdgs, fails, first_requests, outcomes

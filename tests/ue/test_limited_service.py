@@ -6,7 +6,7 @@ import math
 import pytest
 
 from epdg_client import EpdgError
-from epdg_client.ike.payloads import Delete
+from epdg_client.ike.wire.payloads import Delete
 from epdg_client.ue.calling import live_call_error
 from epdg_client.ue.commands import Attach, Call, Hold
 from tests.harness import in_virtual_time, world

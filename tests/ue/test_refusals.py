@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from epdg_client import EpdgError
-from epdg_client.ike.constants import NotifyType
-from epdg_client.ike.payloads import Notify
+from epdg_client.ike.wire.constants import NotifyType
+from epdg_client.ike.wire.payloads import Notify
 from epdg_client.ue.commands import Attach, ChangeCard, Detach, PowerCycle, Select
 from tests.harness import in_virtual_time, world
 from tests.ue.wire import ABROAD, asked_addresses, epdgs, fails, first_requests, outcomes

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from epdg_client.ike.constants import Exchange
+from epdg_client.ike.wire.constants import Exchange
 from epdg_client.ue.commands import Attach, Detach
 from tests.harness import in_virtual_time, world
 from tests.ue.wire import epdgs, fails, outcomes

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from epdg_client.base.identities import Plmn
-from epdg_client.ike.payloads import IdI
+from epdg_client.ike.wire.payloads import IdI
 from epdg_client.runtime.state_file import StateFile
 from epdg_client.ue.commands import Attach, Detach
 from epdg_client.ue.memory import Bar

@@ -5,8 +5,8 @@ import contextlib
 import pytest
 
 from epdg_client import EpdgError
-from epdg_client.ike.constants import Exchange
-from epdg_client.ike.payloads import Config, IdI
+from epdg_client.ike.wire.constants import Exchange
+from epdg_client.ike.wire.payloads import Config, IdI
 
 ABROAD = {"country": [{"mcc": "002", "plmns": ["002-01", "002-02", "002-03"]}]}
 

@@ -3,10 +3,10 @@
 import re
 from dataclasses import dataclass
 
-from epdg_client.ike.constants import NotifyType
-from epdg_client.ike.message import Message
-from epdg_client.ike.payloads import IdI, IdR
-from epdg_client.lab.core import Core
+from epdg_client.ike.wire.constants import NotifyType
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.payloads import IdI, IdR
+from epdg_client.lab.core.core import Core
 from epdg_client.lab.spec import EpdgSpec
 
 _IMEI_NAI = re.compile(r"imei([0-9]{15})@sos\.invalid")

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 from epdg_client.eap.imei_key import imei_msk
 from epdg_client.eap.packet import FAILURE, SUCCESS, EapPacket
-from epdg_client.ike.constants import (
+from epdg_client.ike.sa.ike_sa import IkeSa
+from epdg_client.ike.sa.keys import msk_auth
+from epdg_client.ike.sa.path import Path
+from epdg_client.ike.wire.constants import (
     X509_SIGNATURE,
     AuthMethod,
     Exchange,
@@ -15,14 +18,22 @@ from epdg_client.ike.constants import (
     Protocol,
     name_of,
 )
-from epdg_client.ike.keys import msk_auth
-from epdg_client.ike.message import Message
-from epdg_client.ike.notify3gpp import IMEI, DeviceIdentity
-from epdg_client.ike.path import Path
-from epdg_client.ike.payloads import Auth, Cert, Delete, Eap, Id, IdI, IdR, Nonce, Notify, Payload
-from epdg_client.ike.redirect import encode_gateway
-from epdg_client.ike.sa import IkeSa
-from epdg_client.lab.aka_server import AkaServer
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.notify3gpp import IMEI, DeviceIdentity
+from epdg_client.ike.wire.payloads import (
+    Auth,
+    Cert,
+    Delete,
+    Eap,
+    Id,
+    IdI,
+    IdR,
+    Nonce,
+    Notify,
+    Payload,
+)
+from epdg_client.ike.wire.redirect import encode_gateway
+from epdg_client.lab.core.aka_server import AkaServer
 from epdg_client.lab.epdg import admission
 from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.epdg.grant import RefusedError, grant

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 from epdg_client.base.net import UDP, Datagram
 from epdg_client.crypto.algorithms import Offer
-from epdg_client.ike import negotiation
-from epdg_client.ike.children import Children
-from epdg_client.ike.constants import Exchange, NotifyType, Protocol
-from epdg_client.ike.keys import IkeKeys
-from epdg_client.ike.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Message
-from epdg_client.ike.path import Path
-from epdg_client.ike.payloads import Delete, Notify, Payload, Sa
-from epdg_client.ike.sa import IkeSa
+from epdg_client.ike.sa.children import Children
+from epdg_client.ike.sa.ike_sa import IkeSa
+from epdg_client.ike.sa.keys import IkeKeys
+from epdg_client.ike.sa.path import Path
+from epdg_client.ike.sa.switch import Arrival
 from epdg_client.ike.session import Policy, Session
-from epdg_client.ike.switch import Arrival
+from epdg_client.ike.wire import negotiation
+from epdg_client.ike.wire.constants import Exchange, NotifyType, Protocol
+from epdg_client.ike.wire.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Message
+from epdg_client.ike.wire.payloads import Delete, Notify, Payload, Sa
 from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.spec import EpdgSpec
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 
 from epdg_client.base.context import Context
-from epdg_client.ike.switch import Switch
-from epdg_client.lab import pki
-from epdg_client.lab.core import Core
+from epdg_client.ike.sa.switch import Switch
+from epdg_client.lab.core.core import Core
+from epdg_client.lab.epdg import pki
 from epdg_client.lab.epdg.script import Script
 from epdg_client.lab.spec import EpdgSpec
 from epdg_client.selection.names import operator_name

@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 
-from epdg_client.ike import negotiation
-from epdg_client.ike.children import Children, ChildSa
-from epdg_client.ike.constants import Attribute, ConfigType, NotifyType, Protocol
-from epdg_client.ike.message import Message
-from epdg_client.ike.notify3gpp import emergency_call_numbers
-from epdg_client.ike.payloads import Config, Notify, Payload, Sa, Selector, TsI, TsR
-from epdg_client.ike.sa import IkeSa
+from epdg_client.ike.sa.children import Children, ChildSa
+from epdg_client.ike.sa.ike_sa import IkeSa
 from epdg_client.ike.session import Policy
-from epdg_client.lab.core import PCSCFS, RESOLVERS
+from epdg_client.ike.wire import negotiation
+from epdg_client.ike.wire.constants import Attribute, ConfigType, NotifyType, Protocol
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.notify3gpp import emergency_call_numbers
+from epdg_client.ike.wire.payloads import Config, Notify, Payload, Sa, Selector, TsI, TsR
+from epdg_client.lab.core.core import PCSCFS, RESOLVERS
+from epdg_client.lab.core.pgw import route_of
 from epdg_client.lab.epdg.admission import Ue
 from epdg_client.lab.epdg.faults import LabSession, choose
 from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.epdg.tunnel import LabTunnel, Tunnels, server_attributes
-from epdg_client.lab.pgw import route_of
 from epdg_client.lab.spec import EpdgSpec
 
 MAX_TUNNELS = 100_000

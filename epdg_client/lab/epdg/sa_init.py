@@ -6,17 +6,17 @@ from contextlib import suppress
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import Datagram, pack_ip
 from epdg_client.crypto.dh import new_key_exchange
-from epdg_client.ike import negotiation
-from epdg_client.ike.constants import NO_SPI, Exchange, NotifyType, Protocol, TransformType
-from epdg_client.ike.keys import IkeKeys
-from epdg_client.ike.message import Header, Message, parse_message
-from epdg_client.ike.path import Path
-from epdg_client.ike.payloads import Ke, Nonce, Notify, Payload, Sa, Transform
-from epdg_client.ike.procedure import NONCE_SIZE
-from epdg_client.ike.redirect import encode_gateway
-from epdg_client.ike.signatures import SIGNATURE_HASHES
-from epdg_client.ike.switch import Arrival
-from epdg_client.ike.trace import trace
+from epdg_client.ike.exchanges.procedure import NONCE_SIZE
+from epdg_client.ike.exchanges.signatures import SIGNATURE_HASHES
+from epdg_client.ike.sa.keys import IkeKeys
+from epdg_client.ike.sa.path import Path
+from epdg_client.ike.sa.switch import Arrival
+from epdg_client.ike.wire import negotiation
+from epdg_client.ike.wire.constants import NO_SPI, Exchange, NotifyType, Protocol, TransformType
+from epdg_client.ike.wire.message import Header, Message, parse_message
+from epdg_client.ike.wire.payloads import Ke, Nonce, Notify, Payload, Sa, Transform
+from epdg_client.ike.wire.redirect import encode_gateway
+from epdg_client.ike.wire.trace import trace
 from epdg_client.lab.epdg.authentication import Handshake, Opening
 from epdg_client.lab.epdg.faults import LabSa, choose
 from epdg_client.lab.epdg.gateway import Gateway

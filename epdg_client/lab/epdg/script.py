@@ -3,8 +3,8 @@
 import math
 from collections.abc import Collection, Sequence
 
-from epdg_client.ike.notify3gpp import backoff_timer
-from epdg_client.ike.payloads import Notify, Payload
+from epdg_client.ike.wire.notify3gpp import backoff_timer
+from epdg_client.ike.wire.payloads import Notify, Payload
 from epdg_client.lab.spec import Refusal
 
 

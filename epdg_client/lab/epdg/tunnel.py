@@ -4,21 +4,21 @@ from collections.abc import Callable, Sequence
 
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint, pack_ip
-from epdg_client.ike.association import Done
-from epdg_client.ike.constants import ConfigType, NotifyType, Protocol
-from epdg_client.ike.liveness import CheckLiveness
-from epdg_client.ike.message import Message
-from epdg_client.ike.notify3gpp import IMEI, DeviceIdentity
-from epdg_client.ike.payloads import Config, Delete, Notify, Payload
-from epdg_client.ike.procedure import Inform
-from epdg_client.ike.redirect import encode_gateway
-from epdg_client.ike.rekey_child import RekeyChild
-from epdg_client.ike.rekey_ike import RekeyIke
+from epdg_client.ike.exchanges.liveness import CheckLiveness
+from epdg_client.ike.exchanges.procedure import Inform
+from epdg_client.ike.exchanges.rekey_child import RekeyChild
+from epdg_client.ike.exchanges.rekey_ike import RekeyIke
+from epdg_client.ike.sa.association import Done
 from epdg_client.ike.session import Ending, Session
-from epdg_client.lab.core import SPARE_PCSCFS
+from epdg_client.ike.wire.constants import ConfigType, NotifyType, Protocol
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.notify3gpp import IMEI, DeviceIdentity
+from epdg_client.ike.wire.payloads import Config, Delete, Notify, Payload
+from epdg_client.ike.wire.redirect import encode_gateway
+from epdg_client.lab.core.core import SPARE_PCSCFS
+from epdg_client.lab.core.pgw import Connection
 from epdg_client.lab.epdg.admission import Ue
 from epdg_client.lab.epdg.gateway import Gateway
-from epdg_client.lab.pgw import Connection
 
 _ASK_IDENTITY_AFTER = 0.01  # The last IKE_AUTH response must get there first.
 

@@ -16,7 +16,7 @@ from epdg_client.ims.sip.message import Header
 from epdg_client.ims.sip.transactions import ServerTransaction
 from epdg_client.ims.sip.transport import SIP_PORT
 from epdg_client.inner.stack import IpStack
-from epdg_client.lab.aaa import Aaa
+from epdg_client.lab.core.aaa import Aaa
 from epdg_client.lab.ims.behaviour import ImsBehaviour
 from epdg_client.lab.ims.psap import CallRecord, PsapCall
 from epdg_client.lab.ims.registrar import Phone, Registrar, alternative

@@ -19,7 +19,7 @@ from epdg_client.ims.sip.endpoint import SipEndpoint
 from epdg_client.ims.sip.message import Header, SipMessage
 from epdg_client.ims.sip.transactions import ServerTransaction
 from epdg_client.ims.sip.transport import SIP_PORT, Link
-from epdg_client.lab.aaa import Aaa
+from epdg_client.lab.core.aaa import Aaa
 from epdg_client.lab.ims.behaviour import ImsBehaviour
 
 MAX_PHONES = 4096  # The oldest is forgotten first.

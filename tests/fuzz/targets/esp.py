@@ -6,17 +6,17 @@ from epdg_client.crypto.algorithms import ENCRYPTIONS, Suite
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.esp.replay import WINDOW
 from epdg_client.esp.sa import OutboundSa
-from epdg_client.ike.children import Children, ChildSa
-from epdg_client.ike.path import Path
-from epdg_client.ike.payloads import Selector
-from epdg_client.ike.switch import Switch
+from epdg_client.ike.sa.children import Children, ChildSa
+from epdg_client.ike.sa.path import Path
+from epdg_client.ike.sa.switch import Switch
+from epdg_client.ike.wire.payloads import Selector
 from epdg_client.inner import icmp, ip
 from epdg_client.inner.udp import build_udp
 from tests.esp.keys import keys
 from tests.fuzz.script import pick, script
 from tests.inner.link import ADDRESSES
 
-SOURCES = ("esp/*.py", "crypto/cipher.py", "ike/selectors.py")
+SOURCES = ("esp/*.py", "crypto/cipher.py", "ike/sa/selectors.py")
 SEALED, DAMAGED, RAW = range(3)
 FROM_PEER = (SEALED, DAMAGED, RAW)
 NARROW = 128  # The traffic selectors hold only UDP between two ports.

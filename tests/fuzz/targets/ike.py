@@ -17,11 +17,13 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from epdg_client.base.context import Ask, Context
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import UDP, Datagram, Endpoint
-from epdg_client.ike import payloads as p
-from epdg_client.ike.authentication import Authentication
-from epdg_client.ike.constants import NON_ESP_MARKER, AuthMethod, Exchange
-from epdg_client.ike.keys import msk_auth
-from epdg_client.ike.message import (
+from epdg_client.ike.exchanges.authentication import Authentication
+from epdg_client.ike.exchanges.trust import RootsQuestion
+from epdg_client.ike.sa.ike_sa import IkeSa
+from epdg_client.ike.sa.keys import msk_auth
+from epdg_client.ike.wire import payloads as p
+from epdg_client.ike.wire.constants import NON_ESP_MARKER, AuthMethod, Exchange
+from epdg_client.ike.wire.message import (
     ENCRYPTED,
     ENCRYPTED_FRAGMENT,
     PAYLOAD_HEADER,
@@ -29,11 +31,9 @@ from epdg_client.ike.message import (
     Message,
     encode_payloads,
 )
-from epdg_client.ike.sa import IkeSa
-from epdg_client.ike.trust import RootsQuestion
-from epdg_client.lab.memory_network import CLIENT_ADDRESSES
-from epdg_client.lab.pki import Credentials
-from epdg_client.lab.virtual_time import run_in_virtual_time
+from epdg_client.lab.epdg.pki import Credentials
+from epdg_client.lab.network.memory_network import CLIENT_ADDRESSES
+from epdg_client.lab.network.virtual_time import run_in_virtual_time
 from epdg_client.selection.dns import DnsAnswer, DnsQuestion
 from epdg_client.sim.software import SoftwareUsim
 from epdg_client.sim.usim import AkaChallenge
@@ -44,7 +44,7 @@ from epdg_client.ue.ue import Ue
 from tests.fuzz.script import VARIANTS, pick, resumptions, script, wait
 from tests.harness import EPOCH, world
 
-SOURCES = ("ike/*.py", "crypto/certificates.py")
+SOURCES = ("ike/**/*.py", "crypto/certificates.py")
 RESPONSE, REQUEST, COMMAND, WAIT, RAW = range(5)
 FROM_PEER = (RESPONSE, REQUEST, RAW)
 OLDER_SA, FRAGMENTED, VERBATIM, REPEATED = 8, 16, 32, 64  # Flags of a response or a request.

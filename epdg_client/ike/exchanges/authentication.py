@@ -1,0 +1,441 @@
+"""The initiator's IKE_AUTH exchanges (RFC 7296 2.16; TS 33.402 8.2.2 and 13.3)."""
+
+import hmac
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Literal, NamedTuple
+
+from epdg_client.base.context import Timer
+from epdg_client.base.errors import EpdgError, MalformedError
+from epdg_client.base.identities import nai_realm
+from epdg_client.config.settings import Settings
+from epdg_client.crypto.certificates import authority_hashes
+from epdg_client.eap import packet as eap
+from epdg_client.eap.failures import card_failed, protocol_error
+from epdg_client.eap.imei_key import imei_msk
+from epdg_client.eap.peer import EapPeer
+from epdg_client.ike.exchanges.configuration import (
+    Assignment,
+    Wanted,
+    config_request,
+    read_assignment,
+)
+from epdg_client.ike.exchanges.identity import Subscriber, asks_device_identity, device_identity
+from epdg_client.ike.exchanges.outcomes import (
+    Failure,
+    Redirect,
+    auth_silence,
+    bad_response,
+    disputed,
+    refusal,
+    unproved,
+    unsigned,
+)
+from epdg_client.ike.exchanges.sa_init import Opened
+from epdg_client.ike.exchanges.trust import roots_question, verify_epdg
+from epdg_client.ike.sa.children import Children, ChildSa
+from epdg_client.ike.sa.ike_sa import IkeSa, Silence
+from epdg_client.ike.sa.keys import msk_auth
+from epdg_client.ike.sa.switch import Arrival, Switch
+from epdg_client.ike.wire import payloads as p
+from epdg_client.ike.wire.constants import (
+    NO_SPI,
+    X509_SIGNATURE,
+    AuthMethod,
+    Exchange,
+    IdType,
+    NotifyType,
+    Protocol,
+)
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.negotiation import accept, propose, with_groups
+from epdg_client.ike.wire.notify3gpp import decode_backoff_timer
+from epdg_client.ike.wire.redirect import decode_gateway
+
+MAX_ROUNDS = 20
+DISPUTE_WAIT = 2.0  # For a first response, once the keys are in doubt.
+_MAX_AUTHORITIES = 16  # With more, CERTREQ names none, which means any (RFC 4945 3.2.7.2).
+_GOODBYE = (p.Delete(Protocol.IKE),)
+_DISTRUST = (p.Notify(NotifyType.AUTHENTICATION_FAILED), *_GOODBYE)  # RFC 7296 2.21.2
+
+Trust = Literal["certificate", "eap-only", "insecure"]
+
+
+class AuthRequest(NamedTuple):
+    subscriber: Subscriber | None
+    apn: str | None  # None for an emergency.
+    wanted: Wanted
+    initial_contact: bool
+    may_retry: bool = False  # The caller will try again after a `disputed` failure.
+
+
+class Established(NamedTuple):
+    sa: IkeSa
+    children: Children
+    assignment: Assignment
+    auth: Literal["eap-aka", "imei"]
+    trust: Trust
+    signature: str | None
+    notifies: dict[int, p.Notify]  # Of all the responses; the last of each type.
+
+
+class Authentication:
+    """`hosts` are the names or addresses under which the ePDG was selected."""
+
+    def __init__(
+        self,
+        switch: Switch,
+        opened: Opened,
+        settings: Settings,
+        request: AuthRequest,
+        hosts: Sequence[str],
+        on_done: Callable[[Established | Redirect | Failure], object],
+    ) -> None:
+        self._ctx = switch.ctx
+        self._opened = opened
+        self._settings = settings
+        self._request = request
+        self._hosts = hosts
+        self._on_done = on_done
+        self._emergency = request.apn is None
+        self._sa = IkeSa(
+            switch,
+            opened.path,
+            opened.keys,
+            initiator=True,
+            fragmentation=opened.fragmentation,
+            next_id=1,
+        )
+        self._esp = with_groups(settings.esp, ())
+        self._spi = switch.new_esp_spi()
+        self._peer = self._new_peer()
+        self._eap_only = self._peer is not None and (
+            settings.eap_only == "yes" or (settings.eap_only == "auto" and not settings.ca)
+        )
+        identity = self._peer.identity if self._peer else settings.imei.nai
+        self._idi = p.IdI.of(IdType.ID_RFC822_ADDR, identity.encode())
+        self._idr: p.IdR | None = None  # The ePDG's, which its AUTH covers.
+        self._signature: str | None = None
+        self._proved = False  # Its certificate or its final AUTH has been verified.
+        self._by_imei = self._peer is None
+        self._owes_identity = False
+        self._msk: bytes | None = None
+        self._notifies: dict[int, p.Notify] = {}
+        self._rounds = 0
+        self._disputed = False
+        self._dispute_timer = Timer()
+        self._sa.on_sa_init = self._on_rival
+        self._send(self._first_request(), self._on_first)
+
+    @property
+    def eap_error(self) -> EpdgError | None:
+        return self._peer.error if self._peer else None
+
+    def stalled(self) -> Failure:
+        """Say what we were waiting for when the time ran out."""
+        if self._peer and self._peer.card_busy:
+            return Failure("failed", card_failed("it gave no answer in time"))
+        if self.eap_error and not self._by_imei:
+            return Failure("failed", self.eap_error)
+        return auth_silence(self._sa.path.remote.ip, self._rounds)
+
+    def cancel(self) -> None:
+        """Once our AUTH has left, the ePDG may hold an SA, so it gets a Delete."""
+        self._close(_GOODBYE if self._msk else ())
+
+    def _new_peer(self) -> EapPeer | None:
+        if (subscriber := self._request.subscriber) is None:
+            return None
+        sos = self._emergency and not self._settings.plain_realm
+        realm = nai_realm(subscriber.home, emergency=sos)
+        return EapPeer(
+            self._ctx,
+            permanent_identity=f"0{subscriber.imsi}@{realm}",
+            realm=realm,
+            memory=subscriber.memory,
+            emergency=self._emergency,
+        )
+
+    def _asked_idr(self) -> p.IdR:
+        name = self._settings.idr if self._emergency else self._request.apn
+        return p.IdR.of(IdType.ID_FQDN, str(name).encode())
+
+    def _first_request(self) -> list[p.Payload]:
+        settings, request = self._settings, self._request
+        roots = settings.ca if len(settings.ca) <= _MAX_AUTHORITIES else ()
+        notifies = {
+            NotifyType.INITIAL_CONTACT: request.initial_contact,
+            NotifyType.MOBIKE_SUPPORTED: settings.mobike,
+            NotifyType.EAP_ONLY_AUTHENTICATION: self._eap_only,
+            NotifyType.P_CSCF_RESELECTION_SUPPORT: True,
+            NotifyType.EMERGENCY_CALL_NUMBERS: True,
+        }
+        return [
+            self._idi,
+            p.CertReq(X509_SIGNATURE, authority_hashes(roots)),
+            *([] if request.apn == "default" else [self._asked_idr()]),
+            config_request(request.wanted, settings.pcscf_attributes),
+            propose(self._esp, Protocol.ESP, self._spi),
+            p.TsI(request.wanted.selectors),
+            p.TsR(request.wanted.selectors),
+            *(p.Notify(kind) for kind, wanted in notifies.items() if wanted),
+        ]
+
+    # Sending, and the ways to end.
+
+    def _send(self, payloads: list[p.Payload], handler: Callable[[Message], None]) -> None:
+        if self._sa.closed:  # Cancelled while the card was at work.
+            return
+        self._rounds += 1
+        if self._rounds > MAX_ROUNDS:
+            self._fail(bad_response("IKE_AUTH", f"it is the {MAX_ROUNDS}th, with no end in sight"))
+            return
+        # Outside an emergency only an authenticated network may learn the IMEI (TS 24.302 7.2.6).
+        trusted = self._proved or (self._peer is not None and self._peer.challenged)
+        if self._owes_identity and (self._emergency or trusted):
+            self._owes_identity = False
+            payloads = [*payloads, device_identity(self._settings.imei, for_key=self._by_imei)]
+
+        def on_response(response: Message) -> None:
+            self._dispute_timer.cancel()
+            self._notifies.update((each.type, each) for each in response.all(p.Notify))
+            self._step(lambda: handler(response))
+
+        self._sa.request(Exchange.IKE_AUTH, payloads, on_response, self._on_silence)
+
+    def _step(self, step: Callable[[], None]) -> None:
+        """Run a step. The EpdgError that it may raise is a reason to distrust the ePDG."""
+        if self._sa.closed:
+            return
+        try:
+            step()
+        except MalformedError as fault:
+            self._fail(bad_response("IKE_AUTH", fault), _GOODBYE if self._msk else ())
+        except EpdgError as error:
+            self._fail(Failure("untrusted", error), _DISTRUST)
+
+    def _on_silence(self, silence: Silence) -> None:
+        failure = bad_response("IKE_AUTH", silence.fault) if silence.fault else self.stalled()
+        self._fail(failure, _GOODBYE if self._msk else ())
+
+    def _on_rival(self, arrival: Arrival) -> None:
+        """IKE_SA_INIT is not protected, so the response that we took may be false (2.4)."""
+        header, opened = arrival.header, self._opened
+        accepts = header.response and header.spi_r != NO_SPI
+        rival = arrival.remote.ip == opened.path.remote.ip and arrival.data != opened.response
+        if accepts and rival and not self._disputed:
+            self._disputed = True
+            if self._rounds == 1 and self._request.may_retry:
+                self._dispute_timer = self._ctx.call_later(
+                    DISPUTE_WAIT, lambda: self._on_silence(Silence(None))
+                )
+
+    def _close(self, last_words: Sequence[p.Payload]) -> None:
+        self._dispute_timer.cancel()
+        if last_words:
+            self._sa.send_last(last_words)
+        self._sa.close()
+
+    def _fail(self, result: Redirect | Failure, last_words: Sequence[p.Payload] = ()) -> None:
+        self._close(last_words)
+        if self._disputed and isinstance(result, Failure) and self._may_stem_from_sa_init(result):
+            result = disputed(self._opened.path.remote.ip)
+        self._on_done(result)
+
+    def _may_stem_from_sa_init(self, failure: Failure) -> bool:
+        """A false response spoils the keys, the ePDG's AUTH, or (if it was a COOKIE) ours."""
+        no_keys = failure.outcome == "no-response" and self._rounds == 1
+        if no_keys or not self._request.may_retry:
+            return no_keys
+        if failure.notify:
+            return bool(self._msk) and failure.notify.type == NotifyType.AUTHENTICATION_FAILED
+        return failure.error.code in ("bad-signature", "bad-final-auth")
+
+    def _rejected(self, response: Message, last_words: Sequence[p.Payload] = ()) -> None:
+        notify, peer, backoff = response.error(), self._peer, None
+        if timer := response.notify(NotifyType.BACKOFF_TIMER):
+            with suppress(MalformedError):
+                backoff = decode_backoff_timer(timer.data)
+        general = notify is None or notify.type == NotifyType.AUTHENTICATION_FAILED
+        if peer and general and (peer.error or response.find(p.Eap)) and not self._msk:
+            error = peer.fail()
+        elif notify is None:
+            error = EpdgError(
+                "eap-refused",
+                "The network refused the attach by IMEI with EAP-Failure.",
+                "It may take no unauthenticated emergency attach: use a USIM that it knows.",
+            )
+        else:
+            error = refusal(notify, self._hint() if general else None)
+            if self.eap_error and self.eap_error.code != "eap-refused" and not self._by_imei:
+                error = self.eap_error  # Our own card saw the cause first.
+        if notify and notify.type == NotifyType.IMEI_NOT_ACCEPTED:
+            last_words = ()  # Nothing more goes to that PLMN (TS 24.302 7.2.5).
+        code = peer.notification if peer and peer.notification_authenticated else None
+        self._fail(Failure("rejected", error, notify, self._proved, backoff, code), last_words)
+
+    def _hint(self) -> str | None:
+        """Guess what AUTHENTICATION_FAILED means from when it came."""
+        if self._msk:
+            return "It may derive the key otherwise: try --imei-key." if self._by_imei else None
+        if self._rounds > 1:
+            return None
+        names = "--idr sos or --plain-realm" if self._emergency else "another --apn"
+        if self._peer is None:
+            return "It may take no attach by IMEI, or not know this IDr: try --idr sos or a USIM."
+        other = "--ca FILE, if it" if self._eap_only else "--eap-only yes, if it"
+        how = "a certificate" if self._eap_only else "EAP"
+        return f"Try {names}; or {other} authenticates only by {how}."
+
+    # The responses.
+
+    def _on_first(self, response: Message) -> None:
+        self._idr = response.find(p.IdR)
+        settings = self._settings
+        if response.find(p.Auth) and not (settings.ca or settings.insecure):
+            self._ctx.ask(roots_question(response)).then(
+                lambda roots: self._step(lambda: self._check_first(response, roots))
+            )
+        else:
+            self._check_first(response, settings.ca)
+
+    def _check_first(self, response: Message, roots: tuple[bytes, ...]) -> None:
+        settings, refused = self._settings, response.error() is not None
+        if response.find(p.Auth):
+            try:
+                octets = self._epdg_octets(response.need(p.IdR))
+                self._signature = verify_epdg(
+                    self._ctx, settings, response, octets, self._hosts, roots
+                )
+            except (EpdgError, MalformedError):
+                if not refused:  # A refusal stands, as one that is not authenticated.
+                    raise
+            self._proved = self._signature is not None
+        elif response.payloads and not (refused or self._eap_only or settings.insecure):
+            payload = response.find(p.Eap)  # EAP-Failure is a refusal too, and needs no proof.
+            if not payload or eap.eap_code(payload.data) != eap.FAILURE:
+                raise unproved() if self._by_imei else unsigned()
+        self._on_eap_round(response)
+
+    def _on_eap_round(self, response: Message) -> None:
+        if not response.payloads:
+            raise MalformedError("it is empty")
+        payload = response.find(p.Eap)
+        code = eap.eap_code(payload.data) if payload and not response.error() else None
+        asked = asks_device_identity(response)
+        self._owes_identity |= asked
+        redirect = response.notify(NotifyType.REDIRECT)
+        if response.error():
+            self._rejected(response)
+        elif redirect and (self._proved or self._settings.insecure):  # RFC 5685 6
+            self._fail(Redirect(decode_gateway(redirect.data)[0], self._proved), _GOODBYE)
+        elif payload and code == eap.REQUEST:
+            self._on_eap_request(payload.data)
+        elif code == eap.SUCCESS:
+            self._on_eap_success()
+        elif asked and self._emergency and code in (None, eap.FAILURE):
+            # The network cannot authenticate the IMSI, and will go by the IMEI (TS 33.402 13.3).
+            self._need_certificate()
+            self._by_imei = True
+            self._send([], self._on_eap_round)
+        elif code == eap.FAILURE:
+            self._rejected(response)
+        elif redirect:
+            raise MalformedError("it redirects the phone before the ePDG has proved itself")
+        else:
+            raise MalformedError("it has neither an EAP request nor an error notify")
+
+    def _on_eap_request(self, packet: bytes) -> None:
+        def reply(answer: bytes) -> None:
+            self._send([p.Eap(answer)], self._on_eap_round)
+
+        if self._peer:
+            self._peer.receive(packet, reply)
+        elif (request := eap.parse_eap(packet)).type == eap.TYPE_IDENTITY:
+            reply(request._replace(code=eap.RESPONSE, data=self._idi.data).encode())
+        else:
+            error = EpdgError(
+                "usim-needed",
+                "The ePDG began an EAP method, which a phone with no USIM cannot run.",
+                "It takes no attach by IMEI: give a USIM, or use another ePDG.",
+            )
+            self._fail(Failure("rejected", error, authenticated=self._proved), _GOODBYE)
+
+    def _on_eap_success(self) -> None:
+        msk = self._peer.succeed() if self._peer else None
+        if msk is not None:
+            self._by_imei = False
+        elif self._by_imei:
+            self._need_certificate()
+            msk = imei_msk(self._settings.imei.imei, self._settings.imei_key)
+        elif self._peer and self._peer.challenged:
+            why = "it agreed on AT_RESULT_IND, but sent EAP-Success with no success notification"
+            raise self.eap_error or protocol_error(why)
+        else:
+            raise self.eap_error or EpdgError(
+                "early-eap-success",
+                "The ePDG sent EAP-Success before EAP-AKA had proved the network (RFC 4187 6.3.4).",
+                "For an IMSI that it cannot authenticate, it must first ask for DEVICE_IDENTITY.",
+            )
+        opened, self._msk = self._opened, msk
+        keys = opened.keys
+        octets = keys.signed_octets(opened.request, opened.nonces[1], self._idi, initiator=True)
+        self._send([p.Auth(AuthMethod.SHARED_KEY, msk_auth(keys.prf, msk, octets))], self._on_last)
+
+    def _need_certificate(self) -> None:
+        if not (self._proved or self._settings.insecure):
+            raise unproved()
+
+    def _epdg_octets(self, idr: p.IdR) -> bytes:
+        opened = self._opened
+        return opened.keys.signed_octets(opened.response, opened.nonces[0], idr, initiator=False)
+
+    def _on_last(self, response: Message) -> None:
+        if not response.payloads:
+            raise MalformedError("it is empty")
+        auth, genuine = response.find(p.Auth), False
+        if auth and self._msk:
+            octets = self._epdg_octets(self._idr or response.find(p.IdR) or self._asked_idr())
+            expected = msk_auth(self._opened.keys.prf, self._msk, octets)
+            genuine = auth.method == AuthMethod.SHARED_KEY
+            genuine &= hmac.compare_digest(auth.data, expected)
+            self._proved |= genuine and not self._by_imei
+        if response.error():  # With AUTH, only the child SA failed: the IKE SA stands (2.21.2).
+            self._rejected(response, _GOODBYE if auth else ())
+        elif not genuine:
+            raise EpdgError(
+                "bad-final-auth",
+                f"The ePDG's final AUTH is {'wrong' if auth else 'missing'}: it does not prove "
+                "that the ePDG holds the key of this authentication.",
+                "Check that the AAA server gives it the MSK, and that nothing relays the exchange.",
+            )
+        elif redirect := response.notify(NotifyType.REDIRECT):
+            self._fail(Redirect(decode_gateway(redirect.data)[0], self._proved), _GOODBYE)
+        else:
+            self._establish(response)
+
+    def _establish(self, response: Message) -> None:
+        sa, settings = self._sa, self._settings
+        sa.on_sa_init = None
+        choice = accept(self._esp, response.need(p.Sa), Protocol.ESP, 4)
+        local_ts, remote_ts = response.need(p.TsI).selectors, response.need(p.TsR).selectors
+        if not local_ts or not remote_ts:
+            raise MalformedError("it leaves no traffic selector")
+        reply = response.find(p.Config) or p.Config(0, ())
+        wanted, attributes = self._request.wanted, settings.pcscf_attributes
+        assignment = read_assignment(self._ctx, reply, wanted, attributes, local_ts)
+        if not assignment.addresses:
+            message = "The ePDG gave no inner address of a family that was asked for."
+            hint = "Check its address pools, or ask for another family with --ip."
+            self._fail(Failure("failed", EpdgError("no-inner-address", message, hint)), _GOODBYE)
+            return
+        keys = sa.keys.child_keys(choice.suite, self._opened.nonces)
+        child = ChildSa(sa.path, choice.suite, self._spi, choice.peer_spi, keys)
+        children = Children(sa.switch, sa.path, child, local_ts, remote_ts)
+        trust: Trust = "certificate"
+        if not self._signature:
+            trust = "insecure" if settings.insecure else "eap-only"
+        auth: Literal["eap-aka", "imei"] = "imei" if self._by_imei else "eap-aka"
+        self._on_done(
+            Established(sa, children, assignment, auth, trust, self._signature, self._notifies)
+        )

@@ -1,0 +1,47 @@
+"""Moving a tunnel to other addresses (RFC 4555). The UE decides, and the ePDG follows."""
+
+from epdg_client.ike.exchanges.procedure import Procedure
+from epdg_client.ike.sa.association import Association
+from epdg_client.ike.sa.path import Path
+from epdg_client.ike.wire.constants import Exchange, NotifyType
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.payloads import Notify, Payload
+
+
+class UpdateAddresses(Procedure):
+    """Tells the ePDG to use the path that this request takes (3.5)."""
+
+    what = "address update"
+
+    def start(self) -> None:
+        path = self.session.path
+        self._ends = (path.local, path.remote)
+        payloads = [Notify(NotifyType.UPDATE_SA_ADDRESSES)]
+        payloads += path.nat_detection(self.session.sa.keys.spis)
+        self.request(Exchange.INFORMATIONAL, payloads, self._answered)
+
+    def _answered(self, response: Message) -> None:
+        path = self.session.path
+        if self._ends != (path.local, path.remote):
+            self.start()  # We moved again meanwhile, so the answer means nothing.
+        elif error := response.error():
+            self.refused(error)
+        else:
+            path.detect_nat(response)
+            path.learn_mapping(response)
+            self.finish()
+
+
+def answer_mobike(session: Association, request: Message, arrived_on: Path) -> list[Payload]:
+    """Return what MOBIKE adds to the response to any INFORMATIONAL request."""
+    payloads: list[Payload] = []
+    if request.notify(NotifyType.UPDATE_SA_ADDRESSES) and not session.policy.is_ue:
+        path = session.path
+        path.local, path.remote = arrived_on.local, arrived_on.remote
+        path.detect_nat(request)
+        session.resend()
+    if request.notify(NotifyType.NAT_DETECTION_SOURCE_IP):
+        payloads += arrived_on.nat_detection((request.header.spi_i, request.header.spi_r))
+    if cookie := request.notify(NotifyType.COOKIE2):
+        payloads.append(cookie)
+    return payloads

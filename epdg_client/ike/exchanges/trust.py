@@ -1,0 +1,103 @@
+"""Whether the first IKE_AUTH response proves who the ePDG is (TS 33.402 8.2.1, 8.2.4.3)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from epdg_client.base.context import Context, Question
+from epdg_client.base.errors import EpdgError
+from epdg_client.base.net import parse_ip, unpack_ip
+from epdg_client.config.settings import Settings
+from epdg_client.crypto.certificates import (
+    MAX_CERTIFICATES,
+    load_certificate,
+    verify_chain,
+    verify_name,
+)
+from epdg_client.ike.exchanges.signatures import verify_signature
+from epdg_client.ike.wire.constants import X509_SIGNATURE, IdType
+from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.payloads import Auth, Cert, IdR
+
+
+@dataclass
+class RootsQuestion(Question[tuple[bytes, ...]]):
+    """Asks for those of the system's roots whose subject is one of these names. All is DER."""
+
+    subjects: tuple[bytes, ...]
+
+
+def _certificates(response: Message) -> list[bytes]:
+    found = [cert.data for cert in response.all(Cert) if cert.encoding == X509_SIGNATURE]
+    return found[:MAX_CERTIFICATES]
+
+
+def roots_question(response: Message) -> RootsQuestion:
+    issuers = []
+    for der in _certificates(response):
+        try:
+            issuers.append(load_certificate(der).issuer.public_bytes())
+        except (EpdgError, ValueError):
+            continue
+    return RootsQuestion(tuple(issuers))
+
+
+def verify_epdg(
+    ctx: Context,
+    settings: Settings,
+    response: Message,
+    octets: bytes,
+    hosts: Sequence[str],
+    roots: tuple[bytes, ...],
+) -> str | None:
+    """Return the signature scheme, or None if `insecure` waived the proof. Raises EpdgError.
+
+    `hosts` are the names or addresses under which the ePDG was selected.
+    """
+    certificates = _certificates(response)
+    if not certificates:
+        if settings.insecure:
+            return None
+        raise EpdgError(
+            "no-certificate",
+            "The ePDG signed its response but sent no certificate to check it with.",
+            "It sends one only under a CA that we name: give its root with --ca.",
+        )
+    leaf = load_certificate(certificates[0])
+    scheme = verify_signature(response.need(Auth), leaf.public_key(), octets)
+    if settings.insecure:
+        return None
+    chain = [leaf]
+    for der in certificates[1:]:
+        try:
+            chain.append(load_certificate(der))
+        except EpdgError:  # It may be unrelated. If the path needs it, the path fails.
+            ctx.drop("ike-certificate")
+    try:
+        verify_chain(chain, roots, ctx.epoch + ctx.now)
+    except EpdgError as error:
+        if error.code != "untrusted-ca" or (sent := len(response.all(Cert))) <= MAX_CERTIFICATES:
+            raise
+        raise EpdgError(
+            "certificate-invalid",
+            f"The ePDG sent {sent} certificates. Only the first {MAX_CERTIFICATES} are read, and "
+            "they lead to no trusted CA.",
+            "Shorten its chain, or give one of its intermediate CAs with --ca.",
+        ) from None
+    verify_name(leaf, _wanted_names(settings, hosts, response.need(IdR)))
+    if scheme.endswith("sha1"):
+        ctx.note("The ePDG signs with SHA-1, which TS 33.310 6.2.1b forbids.", warning=True)
+    return scheme
+
+
+def _wanted_names(settings: Settings, hosts: Sequence[str], idr: IdR) -> list[str]:
+    if settings.server_name:
+        return [settings.server_name]
+    if not settings.ca or not all(map(parse_ip, hosts)):
+        return list(hosts)
+    # No name is defined for an ePDG that was configured by address, so its own claim will do;
+    # but not under the system's roots, where anyone can have a certificate for some name.
+    if idr.type == IdType.ID_FQDN:
+        return [*hosts, idr.data.decode("ascii", "backslashreplace").rstrip(".")]
+    if (idr.type, len(idr.data)) in ((IdType.ID_IPV4_ADDR, 4), (IdType.ID_IPV6_ADDR, 16)):
+        return [*hosts, unpack_ip(idr.data)]
+    return list(hosts)

@@ -1,0 +1,1 @@
+"""IKE messages as bytes, as values and in words."""

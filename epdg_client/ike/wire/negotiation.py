@@ -1,0 +1,120 @@
+"""From offers to SA payloads and back (RFC 7296 2.7, 3.3)."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from epdg_client.base.errors import MalformedError
+from epdg_client.crypto.algorithms import (
+    NO_GROUP,
+    Encryption,
+    Group,
+    Integrity,
+    Offer,
+    Prf,
+    Suite,
+)
+from epdg_client.ike.wire.constants import Protocol, TransformType
+from epdg_client.ike.wire.payloads import Proposal, Sa, Transform
+
+_NO_ESN = Transform(TransformType.ESN, 0)
+_NO_INTEGRITY = Transform(TransformType.INTEG, 0)
+_NO_DH = Transform(TransformType.DH, 0)
+_TYPES = {Integrity: TransformType.INTEG, Prf: TransformType.PRF, Group: TransformType.DH}
+
+Algorithm = Encryption | Integrity | Prf | Group
+
+
+class Choice(NamedTuple):
+    suite: Suite
+    peer_spi: bytes
+    proposal: Proposal  # With the chosen transforms alone.
+
+    def reply(self, spi: bytes) -> Sa:
+        return Sa((self.proposal._replace(spi=spi),))
+
+
+def _transform(algorithm: Algorithm) -> Transform:
+    if isinstance(algorithm, Encryption):
+        return Transform(TransformType.ENCR, algorithm.id, algorithm.key_bits)
+    return Transform(_TYPES[type(algorithm)], algorithm.id)
+
+
+@functools.lru_cache(maxsize=64)
+def _table(offer: Offer, protocol: int) -> dict[Transform, Algorithm | None]:
+    algorithms: list[Algorithm] = [*offer.encryptions, *offer.prfs]
+    algorithms += [*offer.integrities, *offer.groups]
+    table: dict[Transform, Algorithm | None] = {_transform(each): each for each in algorithms}
+    return table | {_NO_ESN: None} if protocol == Protocol.ESP else table
+
+
+def propose(offers: Sequence[Offer], protocol: int, spi: bytes = b"") -> Sa:
+    numbered = enumerate(offers, 1)
+    return Sa(tuple(Proposal(n, protocol, spi, tuple(_table(o, protocol))) for n, o in numbered))
+
+
+@functools.lru_cache(maxsize=16)
+def with_groups(offers: tuple[Offer, ...], groups: tuple[Group, ...]) -> tuple[Offer, ...]:
+    """Replace the groups. The child SA of IKE_AUTH has none (1.2)."""
+    return tuple(Offer(each.encryptions, each.integrities, each.prfs, groups) for each in offers)
+
+
+def groups_of(offers: Sequence[Offer]) -> dict[int, Group]:
+    """Return the real groups by number, best first."""
+    return {group.id: group for offer in offers for group in offer.groups if group is not NO_GROUP}
+
+
+def _match(offer: Offer, proposal: Proposal, ke_group: int) -> Choice | None:
+    """Pick one transform of each type in the proposal, so that the offer is met too."""
+    table = _table(offer, proposal.protocol).copy()
+    if not offer.integrities:
+        table[_NO_INTEGRITY] = None
+    if not offer.groups:
+        table[_NO_DH] = NO_GROUP
+    chosen: dict[int, Transform] = {}
+    for each in proposal.transforms:
+        saves_a_round = each.type == TransformType.DH and each.id == ke_group
+        if each in table and (each.type not in chosen or saves_a_round):
+            chosen[each.type] = each
+    if chosen.keys() != {each.type for each in proposal.transforms}:
+        return None
+    found = [table[each] for each in chosen.values()]
+    encryption = next((each for each in found if isinstance(each, Encryption)), None)
+    integrity = next((each for each in found if isinstance(each, Integrity)), None)
+    prf = next((each for each in found if isinstance(each, Prf)), None)
+    group = next((each for each in found if isinstance(each, Group) and each.id), None)
+    if not encryption or (offer.integrities and not integrity) or (offer.prfs and not prf):
+        return None
+    if group is None and _NO_DH not in table:
+        return None
+    suite = Suite(encryption, integrity, prf, group)
+    return Choice(suite, proposal.spi, proposal._replace(transforms=tuple(chosen.values())))
+
+
+def _usable(proposal: Proposal, protocol: int, spi_size: int) -> bool:
+    sized = proposal.protocol == protocol and len(proposal.spi) == spi_size
+    return sized and (not spi_size or any(proposal.spi))
+
+
+def choose(
+    offers: Sequence[Offer], request: Sa, protocol: int, spi_size: int, ke_group: int = 0
+) -> Choice | None:
+    """As the responder, take the first proposal that we can meet."""
+    for proposal in request.proposals:
+        if _usable(proposal, protocol, spi_size):
+            for offer in offers:
+                if choice := _match(offer, proposal, ke_group):
+                    return choice
+    return None
+
+
+def accept(offers: Sequence[Offer], response: Sa, protocol: int, spi_size: int) -> Choice:
+    """As the initiator, check that the responder chose from what we offered (3.3.6)."""
+    proposal = response.proposals[0]
+    types = {each.type for each in proposal.transforms}
+    if len(response.proposals) > 1 or len(types) != len(proposal.transforms):
+        raise MalformedError("the answer leaves a choice of algorithms open")
+    # The transforms decide, not the number: some responders call every answer proposal 1.
+    if choice := choose(offers, response, protocol, spi_size):
+        return choice
+    raise MalformedError("the answer has algorithms that were not offered, or lacks some")

@@ -1,0 +1,76 @@
+"""The Encrypted payload (RFC 7296 3.14, RFC 5282) and its fragments (RFC 7383 2.5)."""
+
+import struct
+from collections.abc import Callable
+from typing import NamedTuple
+
+from epdg_client.base.errors import MalformedError
+from epdg_client.base.wire import Reader
+from epdg_client.crypto.cipher import Cipher
+from epdg_client.ike.wire.message import (
+    ENCRYPTED,
+    ENCRYPTED_FRAGMENT,
+    HEADER_SIZE,
+    PAYLOAD_HEADER,
+    Message,
+    encode_payloads,
+    is_protected,
+)
+
+_NUMBERING = struct.Struct("!HH")
+
+
+class Piece(NamedTuple):
+    """The plaintext of one datagram. A message that is whole is piece 1 of 1."""
+
+    first_payload: int
+    number: int
+    total: int
+    plaintext: bytes
+
+
+def protect(
+    message: Message, cipher: Cipher, next_iv: Callable[[], bytes], max_size: int | None = None
+) -> list[bytes]:
+    """Encrypt a message: whole if it fits `max_size` or that is None, else as fragments."""
+    first, plaintext = encode_payloads(message.payloads)
+
+    def room(size: int, numbering: int) -> int:
+        size -= HEADER_SIZE + 4 + numbering + cipher.iv_size + cipher.icv_size
+        return size - size % cipher.block_size - 1
+
+    def seal(kind: int, following: int, numbering: bytes, part: bytes) -> bytes:
+        padding = -(len(part) + 1) % cipher.block_size
+        part += bytes(padding) + bytes((padding,))
+        size = 4 + len(numbering) + cipher.iv_size + len(part) + cipher.icv_size
+        clear = message.header.encode(kind, size) + PAYLOAD_HEADER.pack(following, 0, size)
+        return cipher.seal(clear + numbering, next_iv(), part)
+
+    if max_size is None or len(plaintext) <= room(max_size, 0):
+        return [seal(ENCRYPTED, first, b"", plaintext)]
+    step = room(max_size, _NUMBERING.size)
+    parts = [plaintext[start : start + step] for start in range(0, len(plaintext), step)]
+    return [
+        seal(ENCRYPTED_FRAGMENT, first if n == 1 else 0, _NUMBERING.pack(n, len(parts)), part)
+        for n, part in enumerate(parts, 1)
+    ]
+
+
+def unprotect(data: bytes, cipher: Cipher) -> Piece:
+    """Check and decrypt a datagram whose IKE header is valid."""
+    if not is_protected(data):
+        raise MalformedError("the message is not encrypted")
+    reader = Reader(data[HEADER_SIZE : HEADER_SIZE + 8], "the Encrypted payload")
+    first, _, length = reader.unpack(PAYLOAD_HEADER)
+    if length != len(data) - HEADER_SIZE:
+        raise MalformedError("the Encrypted payload does not fill the message")
+    clear_size, number, total = HEADER_SIZE + 4, 1, 1
+    if data[16] == ENCRYPTED_FRAGMENT:
+        clear_size += _NUMBERING.size
+        number, total = reader.unpack(_NUMBERING)
+        if not 1 <= number <= total:
+            raise MalformedError(f"there can be no fragment {number} of {total}")
+    padded = cipher.open(data, clear_size)
+    if not padded or padded[-1] >= len(padded):
+        raise MalformedError("the padding is longer than the message")
+    return Piece(first, number, total, padded[: -1 - padded[-1]])

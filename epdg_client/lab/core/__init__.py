@@ -1,0 +1,1 @@
+"""What lies behind the ePDGs: HSS, AAA server and PDN gateway."""

@@ -1,0 +1,1 @@
+"""The lab's DNS server and its records."""
