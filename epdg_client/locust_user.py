@@ -55,11 +55,12 @@ class _Share:
         plan = make_plan(load_settings(options, environ=os.environ, config=config, extra=KEYS))
         first = max(getattr(self._environment.runner, "worker_index", 0), 0) * plan.attaches
         check_enough(plan.identities, first + plan.attaches)
-        for warning in plan.warnings:
-            _log.warning("%s", warning)
         raise_descriptor_limit()
         network = SystemNetwork()
-        self.engine = Engine(await aim(plan, network), network, self._tell)
+        plan = await aim(plan, network)
+        for warning in plan.warnings:
+            _log.warning("%s", warning)
+        self.engine = Engine(plan, network, self._tell)
         self._indexes = iter(range(first, first + plan.attaches))
 
     def next_phone(self) -> Phone | None:

@@ -1,6 +1,5 @@
 """Addresses and datagrams. An address is its canonical text, as sockets give it."""
 
-import ipaddress
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import NamedTuple
 
@@ -44,14 +43,6 @@ def parse_ip(text: str) -> str | None:
         return unpack_ip(pack_ip(text))
     except (OSError, ValueError):
         return None
-
-
-def is_live(ip: str) -> bool:
-    """Tell whether an address is globally routable, and so may be a real operator's."""
-    address = ipaddress.ip_address(ip)
-    if isinstance(address, ipaddress.IPv6Address) and address.ipv4_mapped:
-        return address.ipv4_mapped.is_global
-    return address.is_global
 
 
 def is_loopback(ip: str) -> bool:

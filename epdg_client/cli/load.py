@@ -58,9 +58,9 @@ def command(as_json: bool, html: str | None, **given: Any) -> None:
     as_json = wants_json(loaded, as_json)
     plan = make_plan(loaded)
     check_writable(html)
+    plan = asyncio.run(aim(plan, SystemNetwork()))
     for warning in plan.warnings:
         warn(warning)
-    plan = asyncio.run(aim(plan, SystemNetwork()))
     with _progress(plan.attaches, bar=not as_json and sys.stderr.isatty()) as on_progress:
         tally = run_load(plan, on_progress)
 

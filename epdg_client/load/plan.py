@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.base.net import ip_version, is_live, parse_ip
+from epdg_client.base.net import ip_version, parse_ip
 from epdg_client.config import values
 from epdg_client.config.load import Loaded
 from epdg_client.config.options import flag_of
@@ -19,8 +19,8 @@ from epdg_client.load.subscriber_file import read_subscribers
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.resolver import Resolver
 from epdg_client.selection.dns import DnsQuestion
-from epdg_client.ue.attach import live_load_error
 from epdg_client.ue.commands import Ping
+from epdg_client.ue.guard import check_guard
 
 T = TypeVar("T")
 
@@ -59,11 +59,6 @@ class Plan(NamedTuple):
     @property
     def epdg(self) -> str:
         return self.settings.epdg[0]
-
-
-def check_guard(address: str, *, allow_live: bool) -> None:
-    if is_live(address) and not allow_live:
-        raise live_load_error(address)
 
 
 def make_plan(loaded: Loaded) -> Plan:
@@ -113,11 +108,11 @@ def make_plan(loaded: Loaded) -> Plan:
 async def aim(plan: Plan, network: Network) -> Plan:
     """Resolve the ePDG's name, once for all phones, and apply the guard. Raises EpdgError."""
     settings, host = plan.settings, plan.epdg
-    if not parse_ip(host):
-        address = await _resolve(host, settings, network)
-        settings = settings._replace(epdg=(address,), server_name=settings.server_name or host)
-    check_guard(settings.epdg[0], allow_live=plan.allow_live)
-    return plan._replace(settings=settings)
+    resolved = () if parse_ip(host) else (await _resolve(host, settings, network),)
+    if resolved:
+        settings = settings._replace(epdg=resolved, server_name=settings.server_name or host)
+    doubt = check_guard("load", settings.epdg[0], resolved, [settings.plmn], waived=plan.allow_live)
+    return plan._replace(settings=settings, warnings=[*plan.warnings, *filter(None, [doubt])])
 
 
 async def _resolve(name: str, settings: Settings, network: Network) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.identities import Plmn
-from epdg_client.base.net import Endpoint, ip_version, is_live
+from epdg_client.base.net import Endpoint, ip_version
 from epdg_client.ike.exchanges.authentication import Authentication, AuthRequest, Established
 from epdg_client.ike.exchanges.configuration import Wanted
 from epdg_client.ike.exchanges.outcomes import Failure, Redirect
@@ -18,6 +18,7 @@ from epdg_client.ike.wire.constants import NotifyType
 from epdg_client.ike.wire.payloads import Notify
 from epdg_client.selection.search import BARRED, Candidate, Search
 from epdg_client.ue.attempt import Attempt
+from epdg_client.ue.guard import check_guard
 from epdg_client.ue.handset import Handset
 from epdg_client.ue.memory import Bar
 from epdg_client.ue.outputs import Route, RouteQuestion
@@ -158,13 +159,16 @@ class AttachProcedure:
             return
         if self._is_barred(plmn, address):
             self._record(attempt, self._barred(plmn, address))
-        elif not self._goal.allow_live and is_live(address):
-            self._record(attempt, Failure("barred", live_load_error(address)))
-        else:
-            self._lookups += 1
-            local = self._handset.local_address
-            question = RouteQuestion(address, local, not self._settings.force_udp)
-            self._ctx.ask(question).then(partial(self._on_route, attempt))
+            return
+        try:
+            if not self._goal.allow_live:
+                check_guard("load", address, attempt.resolved, waived=False)
+        except InputError as error:
+            self._record(attempt, Failure("barred", error))
+            return
+        self._lookups += 1
+        question = RouteQuestion(address, self._handset.local_address, not self._settings.force_udp)
+        self._ctx.ask(question).then(partial(self._on_route, attempt))
 
     @staticmethod
     def _rules_out(earlier: Attempt, attempt: Attempt) -> bool:
@@ -349,11 +353,3 @@ def redirect_error(redirect: Redirect, earlier: int) -> EpdgError:
         return EpdgError("redirected", message, "Check that gateway, and that its name resolves.")
     message = f"The phone was redirected more than {MAX_REDIRECTS} times."
     return EpdgError("too-many-redirects", message, "Look for a loop among the ePDGs.")
-
-
-def live_load_error(address: str) -> InputError:
-    return InputError(
-        "live-load",
-        f"The ePDG at {address} has a globally routable address, so it may be a real operator's.",
-        "If the operator has agreed to the test, add --allow-live-load.",
-    )

@@ -35,6 +35,11 @@ class Attempt:
         self.failure: Failure | None = None
         self.started = self.answered = 0.0  # When IKE_SA_INIT left, and when its response came.
 
+    @property
+    def resolved(self) -> tuple[str, ...]:
+        """What DNS gave for its name. Nothing, if it was given by address."""
+        return self.candidate.addresses if self.candidate.name else ()
+
     def retry(self) -> Attempt:
         again = Attempt(self.candidate, self.address, self.hosts)
         again.origin, again.redirects, again.second_try = self.origin, self.redirects, True

@@ -4,28 +4,18 @@ from __future__ import annotations
 
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.base.net import Endpoint, is_live
+from epdg_client.base.net import Endpoint
 from epdg_client.ims.client import ImsClient
 from epdg_client.ims.numbers import service_urn
 from epdg_client.ims.result import CallResult
 from epdg_client.ue.commands import Call
 from epdg_client.ue.connection import Connection
+from epdg_client.ue.guard import check_guard
 from epdg_client.ue.handset import Handset
 from epdg_client.ue.outputs import Reply
 
 INACTIVITY = 10.0  # Seconds for which a phone in limited service stays attached for a redial.
 SIP_PORT = 5060
-
-
-def live_call_error(epdg: str, *, allowed: bool) -> InputError | None:
-    if allowed or not is_live(epdg):
-        return None
-    return InputError(
-        "live-call",
-        f"The ePDG at {epdg} has a globally routable address, so a call through it may reach a "
-        "real emergency centre.",
-        "If the operator has agreed to the test, add --allow-live-call.",
-    )
 
 
 class Calling:
@@ -48,8 +38,7 @@ class Calling:
         handset, settings, card = self._handset, self._handset.settings, self._handset.card
         if self._ims and self._ims.in_call:
             raise EpdgError("call-in-progress", "The phone is in a call.", "Let it end first.")
-        if error := self._guard():
-            raise error
+        self._guard()
         urn = service_urn(
             call.dialled,
             has_sim=card is not None,
@@ -104,18 +93,23 @@ class Calling:
         if self._connection.closed:
             self._inactivity.cancel()
 
-    def _guard(self) -> InputError | None:
-        allowed = self._handset.settings.allow_live_call
-        return live_call_error(self._connection.epdg, allowed=allowed)
+    def _guard(self) -> None:
+        handset, attempt = self._handset, self._connection.attempt
+        plmns, waived = (attempt.candidate.plmn, handset.home), handset.settings.allow_live_call
+        address = self._connection.epdg
+        if doubt := check_guard("call", address, attempt.resolved, plmns, waived=waived):
+            handset.ctx.note(doubt, warning=True)
 
     def _pcscfs(self) -> list[Endpoint]:
         given = [Endpoint(ip, SIP_PORT) for ip in self._connection.pcscf]
         return list(self._handset.settings.pcscf) or given
 
     def _on_changed(self) -> None:
-        if error := self._guard():  # A redirect or a new attach may lead to another ePDG.
+        try:
+            self._guard()  # A redirect or a new attach may lead to another ePDG.
+        except InputError as error:
             self.close(error)
-        elif not set(self._addresses) <= set(self._connection.stack.addresses):
+        if not set(self._addresses) <= set(self._connection.stack.addresses):
             message = "The new tunnel has other inner addresses, so the call cannot go on."
             self.close(EpdgError("address-changed", message, "Call again."))
         elif self._ims:

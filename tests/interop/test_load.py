@@ -143,7 +143,7 @@ def test_ctrl_c_in_the_middle_of_a_phones_work_loses_no_tunnel(swarm):
 
 
 def test_the_locust_user_obeys_the_guard(swarm, capfd):
-    prelude = "from epdg_client.load import plan\nplan.is_live = lambda ip: ip == '127.0.0.10'\n"
+    prelude = "from epdg_client.ue import guard\nguard.is_live = lambda ip: ip == '127.0.0.10'\n"
     swarm.write(prelude, attaches=5)
     assert swarm.leader("-u", 2, "-t", 1).wait(30) == 1
     assert "--allow-live-load" in capfd.readouterr().err

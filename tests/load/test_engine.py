@@ -4,8 +4,8 @@ import errno
 import pytest
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.load import engine, plan, views
-from epdg_client.ue import attach
+from epdg_client.load import engine, views
+from epdg_client.ue import guard
 from tests.harness import in_virtual_time, world
 from tests.load.scene import Run
 
@@ -163,7 +163,7 @@ async def test_a_name_is_resolved_once_and_the_phones_select_nothing():
 @in_virtual_time
 async def test_the_guard_sees_the_address_behind_a_name(monkeypatch):
     async with world(epdg={"names": ["epdg.test"]}) as w:
-        monkeypatch.setattr(plan, "is_live", lambda ip: ip == w.epdg.address)
+        monkeypatch.setattr(guard, "is_live", lambda ip: ip == w.epdg.address)
         with pytest.raises(EpdgError, match="--allow-live-load"):
             await Run(w, epdg="epdg.test").finish()
         assert w.epdg.received() == []
@@ -174,7 +174,19 @@ async def test_the_guard_sees_the_address_behind_a_name(monkeypatch):
 async def test_a_redirect_cannot_get_round_the_guard(monkeypatch, allowed):
     async with world({"epdg": [{"redirect": "far"}, {"name": "far"}]}) as w:
         far = w.lab.epdgs["far"]
-        monkeypatch.setattr(attach, "is_live", lambda ip: ip in far.addresses)
+        monkeypatch.setattr(guard, "is_live", lambda ip: ip in far.addresses)
         result = await Run(w, allow_live_load=allowed).finish()
         assert bool(far.received()) == allowed
         assert [each["code"] for each in result["failures"]] == ([] if allowed else ["live-load"])
+
+
+@in_virtual_time
+async def test_a_proxys_stand_in_gets_no_load_unless_it_is_typed():
+    async with world(epdg={"names": ["epdg.test"], "addresses": ["198.18.0.37"]}) as w:
+        with pytest.raises(EpdgError, match=r"fake IP.*--allow-live-load"):
+            await Run(w, epdg="epdg.test").finish()
+        assert w.epdg.received() == []
+        typed = await Run(w, epdg="198.18.0.37").finish()
+        assert typed["attached"] == 1
+        waived = await Run(w, epdg="epdg.test", allow_live_load=True).finish()
+        assert waived["attached"] and "turned the guard off" in waived["warnings"][0]

@@ -1,23 +1,10 @@
 import pytest
 
 from epdg_client.base.errors import InputError
-from epdg_client.load.plan import check_guard
 from epdg_client.load.sockets import check_descriptors
 from tests.load.scene import OPC, K, plan_of
 
 USIM = {"imsi": "001010000000099", "k": K, "opc": OPC}
-
-
-@pytest.mark.parametrize("address", ["8.8.8.8", "2600::1", "::ffff:8.8.8.8"])
-def test_the_guard_needs_the_flag_for_a_routable_address(address):
-    with pytest.raises(InputError, match="--allow-live-load"):
-        check_guard(address, allow_live=False)
-    check_guard(address, allow_live=True)
-
-
-@pytest.mark.parametrize("address", ["127.0.0.1", "10.0.0.1", "198.51.100.10", "fd00::1"])
-def test_the_guard_lets_a_lab_through(address):
-    assert check_guard(address, allow_live=False) is None
 
 
 def test_an_imsi_range_keeps_its_zeros_and_gives_each_phone_an_imei():

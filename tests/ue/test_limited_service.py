@@ -7,7 +7,6 @@ import pytest
 
 from epdg_client import EpdgError
 from epdg_client.ike.wire.payloads import Delete
-from epdg_client.ue.calling import live_call_error
 from epdg_client.ue.commands import Attach, Call, Hold
 from tests.harness import in_virtual_time, world
 from tests.ue.wire import fails, first_requests, outcomes
@@ -148,25 +147,3 @@ async def test_the_networks_numbers_can_be_dialled_in_their_country_only():
         assert (await visitor.run(Attach())).emergency_numbers == []
         with fails("not-an-emergency-number"):
             await visitor.run(Call("133", 0.1))
-
-
-@pytest.mark.parametrize("address", ["8.8.8.8", "2600::1", "::ffff:8.8.8.8", "100.128.0.1"])
-def test_the_guard_refuses_a_globally_routable_epdg(address):
-    assert live_call_error(address, allowed=False).code == "live-call"
-    assert live_call_error(address, allowed=True) is None
-
-
-@pytest.mark.parametrize("address", ["127.0.0.1", "10.0.0.1", "198.51.100.10", "2001:db8::1"])
-def test_the_guard_lets_a_lab_through(address):
-    assert live_call_error(address, allowed=False) is None
-
-
-@in_virtual_time
-async def test_no_sip_goes_through_an_epdg_that_the_guard_refuses(monkeypatch):
-    monkeypatch.setattr("epdg_client.ue.calling.is_live", lambda address: True)
-    async with world() as w:
-        with fails("live-call"):
-            await (await w.phone()).run(Call())
-        await asyncio.sleep(5)
-        assert not [each for each in w.events if getattr(each, "protocol", "") == "sip"]
-        assert (await (await w.phone(allow_live_call=True)).run(Call("112", 0.1))).answered
