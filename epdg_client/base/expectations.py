@@ -46,6 +46,7 @@ class Expectation(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     negated: bool = False  # It must differ from all of `allowed`, yet be of their kind.
+    if_measured: bool = False  # A scenario passes over it, and says so, if the value is None.
 
     def holds(self, value: Any) -> bool:
         if not self.allowed:

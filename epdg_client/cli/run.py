@@ -141,6 +141,7 @@ def _plan(name: str, given: dict[str, Any]) -> Plan:
 def _perform(plan: Plan, *, as_json: bool, ladder: bool, tracing: bool) -> Experiment:
     import asyncio
 
+    from epdg_client.base.events import Note
     from epdg_client.cli.running import cancel_on_signal, show_rung
     from epdg_client.lab.network.virtual_time import run_in_virtual_time
     from epdg_client.scenario.experiment import Experiment
@@ -155,7 +156,9 @@ def _perform(plan: Plan, *, as_json: bool, ladder: bool, tracing: bool) -> Exper
         warned = len(experiment.warnings)
 
     def on_event(event: Event) -> None:
-        if ladder:
+        if isinstance(event, Note) and event.warning:
+            show_warnings()  # At once: the guard's must come before the INVITE.
+        elif ladder:
             show_rung(event, err=as_json)
 
     def on_run(variant: Variant, run: Run) -> None:

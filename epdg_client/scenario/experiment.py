@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from epdg_client.base.errors import EpdgError, InputError
+from epdg_client.base.events import Note
 from epdg_client.lab.lab import Lab
 from epdg_client.lab.network.memory_network import MemoryNetwork
 from epdg_client.runtime.driver import Driver, Event
@@ -16,7 +17,7 @@ from epdg_client.runtime.network import Network
 from epdg_client.runtime.system_network import SystemNetwork
 from epdg_client.scenario.file import Variant
 from epdg_client.scenario.plan import Plan
-from epdg_client.scenario.run import Detail, Run, interrupted, play
+from epdg_client.scenario.run import Detail, Run, interrupted, play, remarks
 from epdg_client.scenario.stage import Stage
 from epdg_client.ue.outputs import TunnelEvent
 
@@ -92,6 +93,8 @@ class Experiment:
         if miss.error:
             return EpdgError(miss.error.code, message, miss.error.hint)
         hint = "See what happened with --ladder, or on the timeline of --html FILE."
+        if miss.unmeasured:
+            hint = "If it need not be measured here, write it as a range with if_measured = true."
         return EpdgError("expectation-failed", message, hint)
 
     @contextlib.asynccontextmanager
@@ -119,6 +122,8 @@ class Experiment:
         def on_event(event: Event) -> None:
             if len(events) < (2 if isinstance(event, TunnelEvent) else 1) * MAX_EVENTS:
                 events.append(event)
+            if isinstance(event, Note) and event.warning:
+                self._warn([event.text])
             self._on_event(event)
 
         async with self._world(variant, number) as (network, lab):
@@ -139,7 +144,7 @@ class Experiment:
                     runs.append(run)
                     await play(run, stage, self.plan.steps, variant.expect)
             finally:
-                self._warn(driver.warnings)
+                self._warn([*driver.warnings, *remarks(run)])
                 if runs[-1:] == [run] and (len(runs) == 1 or _first_to_fail(run, runs)):
                     run.detail = Detail(events, stage.streams, stage.stays, driver.now)
         return run

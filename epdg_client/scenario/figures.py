@@ -13,6 +13,8 @@ from epdg_client.config.tables import Table
 Figures = dict[str, Any]
 
 PROBES = ("interruption_ms", "sent", "lost", "reordered")
+# These say nothing of a time that the probes did not see. What was sent is known all the same.
+OF_REPLIES = ("interruption_ms", "lost", "reordered")
 PHASES = (
     *("selection_ms", "ike_sa_init_ms", "ike_auth_ms", "reattach_ms"),
     *("registration_ms", "until_invite_ms", "time_to_answer_ms"),
@@ -40,6 +42,8 @@ _TEXTS = {
     "ip4": lambda value: v.parse_address(value, 4),
     "ip6": v.parse_prefixed_ip6,
 }
+
+NUMBERS = tuple(name for name in ALL if name not in (*_FLAGS, *_WORDS, *_TEXTS, "barred_plmns"))
 
 
 def read_expectations(table: Table, impossible: Mapping[str, str]) -> tuple[Expectation, ...]:
@@ -71,10 +75,11 @@ def _read(table: Table, name: str) -> Expectation:
     bounds = table.table(name)
     low = bounds.number("min", -math.inf, low=0, high=1e12)
     high = bounds.number("max", math.inf, low=0, high=1e12)
+    if_measured = bounds.flag("if_measured", False)
     bounds.finish()
     if low > high or (math.isinf(low) and math.isinf(high)):
         raise table.error(name, "it needs a min, a max or both, and min may not exceed max")
-    return Expectation(name, (), low, high)
+    return Expectation(name, (), low, high, if_measured=if_measured)
 
 
 def _words(name: str, value: object) -> tuple[object, ...]:

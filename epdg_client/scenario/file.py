@@ -25,6 +25,8 @@ MAX_VARIANTS = 100
 MAX_REPEAT = 10_000
 MAX_SEED = 2**53  # What every JSON reader holds exactly.
 
+# A scenario is passed around, so it may not speak for the person who runs it.
+_WAIVERS = ("allow_live_call", "allow_live_load")
 _SHIPPED = Path(__file__).with_name("shipped")
 
 
@@ -34,6 +36,7 @@ class Variant(NamedTuple):
     card: str | None
     lab: LabSpec | None
     expect: tuple[Expectation, ...]  # Of each run as a whole.
+    ignored: tuple[tuple[str, str], ...] = ()  # Each waiver of a guard, and its place.
 
 
 class Scenario(NamedTuple):
@@ -90,13 +93,14 @@ def read_scenario(path: Path) -> Scenario:
     steps = read_steps(step_tables, where)
     impossible = unmeasured([step.do for step in steps], "the scenario has no {} step")
     impossible |= dict.fromkeys(("error", "notify"), "only a step has that figure")
-    card, options = _read_phone(phone, path.parent)
+    card, options, ignored = _read_phone(phone, path.parent)
     base = Variant(
         None,
         ((phone.where, options),),
         card,
         None if lab is None else parse_lab_spec(lab, f"[lab] of {where}"),
         read_expectations(expect, impossible),
+        ignored,
     )
     variants: list[Variant] = []
     for number, data in enumerate(variant_tables, 1):
@@ -124,22 +128,25 @@ def _read_variant(
         if lab is None:
             raise table.error("lab", "the scenario has no lab to change", "Add a [lab] table.")
         spec = parse_lab_spec(_merged(lab, changes), f"[lab] of {table.where}")
-    card, options = _read_phone(phone, folder)
+    card, options, ignored = _read_phone(phone, folder)
     own = read_expectations(expect, impossible)
     kept = [each for each in base.expect if each.path not in [other.path for other in own]]
     layers = (*base.phone, (phone.where, options))
-    return Variant(name, layers, card or base.card, spec, (*kept, *own))
+    return Variant(name, layers, card or base.card, spec, (*kept, *own), base.ignored + ignored)
 
 
-def _read_phone(table: Table, folder: Path) -> tuple[str | None, dict[str, Any]]:
+def _read_phone(
+    table: Table, folder: Path
+) -> tuple[str | None, dict[str, Any], tuple[tuple[str, str], ...]]:
     card = table.get("card", one_of(*CARDS), None)
-    options = table.rest()
+    waivers = [key for key in _WAIVERS if table.flag(key, False)]
+    options = {key: value for key, value in table.rest().items() if key not in _WAIVERS}
     for key, value in options.items():
         if key not in BY_NAME:
             raise unknown_key(key, table.where, [*BY_NAME, "card"])
         if key in PATH_KEYS:
             options[key] = beside(folder, value)
-    return card, options
+    return card, options, tuple((key, table.where) for key in waivers)
 
 
 def _merged(base: Any, changes: Any) -> Any:

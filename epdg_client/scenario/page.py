@@ -47,7 +47,8 @@ def _plot(page: Page, experiment: Experiment, figure: str) -> None:
     series = []
     for name, runs in results.variants(experiment):
         points = [(run.number, y) for run in runs if (y := run.figures.get(figure)) is not None]
-        series.append(Series(name or experiment.plan.scenario.name, points))
+        if points:
+            series.append(Series(name or experiment.plan.scenario.name, points))
     if any(len(each.points) > 1 for each in series):
         page.plot(series, "run", results.HEADLINES[figure])
 
@@ -55,7 +56,7 @@ def _plot(page: Page, experiment: Experiment, figure: str) -> None:
 def _timeline(page: Page, run: Run, detail: Detail) -> None:
     steps, marks = [], []
     for done in run.steps:
-        label, failed = f"{done.step.number} {done.step.label}", not results.step_ok(run, done)
+        label, failed = f"{done.step.number} {done.step.label}", results.step_ok(run, done) is False
         end = detail.end if done.end is None else done.end
         if end - done.start < 1e-4 and not failed:
             marks.append(Mark(label, done.start))

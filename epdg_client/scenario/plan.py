@@ -100,6 +100,12 @@ class Plan:
             elif not lab:
                 _check_outside(step, settings, network)
         self._check_probe_count(settings)
+        warnings += [
+            f"{key} in {where} is ignored: a scenario cannot waive the guard. "
+            f"Only {flag_of(key)}, EPDG_{key.upper()} or your --config can."
+            for key, where in variant.ignored
+            if key not in self._given
+        ]
         if settings.apn:
             warnings.append("The option apn is not used: each attach step has its own.")
         if variant.name is not None:

@@ -14,6 +14,7 @@ from epdg_client.scenario.figures import Figures
 
 MAX_PROBES = 500_000  # Of one stream; plan.py refuses a scenario that would need more.
 GRACE = 1.0  # Seconds, beyond the slowest round trip so far, that the last replies may take.
+DEAD_AFTER = 3  # If so many of the last probes are lost, the traffic has not come back.
 SIZE = 172  # As 20 ms of G.711 in RTP.
 
 
@@ -116,6 +117,7 @@ class Record:
             if index < highest:
                 self.reordered.append(min(at, sent[-1]))
             highest = max(highest, index)
+        self.dead = len(sent) - 1 - highest >= min(DEAD_AFTER, len(sent))
         # As if a probe before the first and one after the last had been answered.
         arrivals = [sent[0] - interval + first_rtt, *replies.values(), sent[-1] + interval + rtt]
         for before, after in pairwise(arrivals):
@@ -140,9 +142,16 @@ def measure(records: Iterable[Record], start: float = 0.0, end: float = math.inf
         for noticed, ended, length in each.silences
         if noticed < end and ended >= start
     )
-    return {
+    figures = {
         "interruption_ms": round(max(lengths, default=0.0) * 1e3, 3),
         "sent": sum(count(each.sent) for each in records),
         "lost": sum(count(each.lost) for each in records),
         "reordered": sum(count(each.reordered) for each in records),
     }
+    return figures if any(figures.values()) else {}  # All of it lay between two probes.
+
+
+def unended(records: Iterable[Record], start: float = 0.0, end: float = math.inf) -> bool:
+    """Tell whether an interruption of that time outlasted the probes, so that it may be longer."""
+    last = (each.silences[-1] for each in records if each.dead and each.silences)
+    return any(noticed < end and ended >= start for noticed, ended, _ in last)

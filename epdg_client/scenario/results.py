@@ -97,6 +97,7 @@ def _run_as_json(run: Run) -> dict[str, Any]:
         "run": run.number,
         "ok": run.ok,
         "failures": [failure(miss) for miss in run.misses],
+        "not_judged": [failure(miss) for miss in run.passed_over],
         "figures": _known(run.figures),
         "steps": [step(done) for done in run.steps],
     }
@@ -158,6 +159,9 @@ def _results(experiment: Experiment) -> Table:
             if spread := _spread([run.figures for run in runs], figure):
                 table.add(label, name, spread.samples, spread.median, spread.p95, spread.max)
                 label = ""
+            elif any(figure in run.figures for run in runs):
+                table.add(label, name, 0, None, None, None)
+                label = ""
     return table
 
 
@@ -187,8 +191,12 @@ def verdict(runs: Sequence[Run]) -> Verdict:
     return Verdict.PASS if any(run.ok for run in runs) else Verdict.SKIP
 
 
-def step_ok(run: Run, done: Done) -> bool:
-    return done.end is not None and not any(miss.step is done.step for miss in run.misses)
+def step_ok(run: Run, done: Done) -> bool | None:
+    """Return None if it has expectations and none of them was judged."""
+    if done.end is None or any(miss.step is done.step for miss in run.misses):
+        return False
+    left = sum(each.step is done.step for each in run.passed_over)
+    return None if done.step.expect and (not run.judged or left == len(done.step.expect)) else True
 
 
 def variants(experiment: Experiment) -> list[tuple[str | None, list[Run]]]:
@@ -205,7 +213,9 @@ def _spread(samples: Iterable[Figures], figure: str) -> Spread | None:
 
 
 def _spreads(samples: Sequence[Figures]) -> dict[str, Any]:
-    return {name: found._asdict() for name in _SUMMARISED if (found := _spread(samples, name))}
+    """A figure that was due but never measured is None."""
+    due = (name for name in _SUMMARISED if any(name in each for each in samples))
+    return {name: (found := _spread(samples, name)) and found._asdict() for name in due}
 
 
 def _known(figures: Figures) -> Figures:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.expectations import Expectation, spell
 from epdg_client.runtime.driver import Event
-from epdg_client.scenario.figures import CALL, PHASES, Figures
-from epdg_client.scenario.probes import Record, Stream, measure
+from epdg_client.scenario.figures import CALL, NUMBERS, OF_REPLIES, PHASES, PROBES, Figures
+from epdg_client.scenario.probes import Record, Stream, measure, unended
 from epdg_client.scenario.stage import Stage, phases
 from epdg_client.scenario.steps import ENDINGS, Step
 
@@ -26,14 +26,23 @@ class Miss(NamedTuple):
     expectation: Expectation
     got: object
     error: EpdgError | None = None  # The step's, if the expectation is about that.
+    at_least: bool = False  # `got` is an interruption that had not ended.
+
+    @property
+    def place(self) -> str:
+        return f"step {self.step.number} ({self.step.label})" if self.step else "the whole run"
+
+    @property
+    def unmeasured(self) -> bool:
+        return self.got is None and self.expectation.path in NUMBERS
 
     def __str__(self) -> str:
-        place = f"step {self.step.number} ({self.step.label})" if self.step else "the whole run"
         if self.error and self.expectation is _NO_ERROR:
-            return f"{place} failed. {self.error.message}"
-        got = "nothing was measured" if self.got is None and not self.expectation.allowed else ""
-        got = got or f"it was {spell(self.got)}"
-        return f"{place}: {self.expectation.path} should be {self.expectation}, but {got}."
+            return f"{self.place} failed. {self.error.message}"
+        outcome = "nothing was measured" if self.unmeasured else f"it was {spell(self.got)}"
+        if self.at_least:
+            outcome += " when the probes ended, and the traffic had not come back"
+        return f"{self.place}: {self.expectation.unmet(outcome)}"
 
 
 @dataclass(slots=True)
@@ -45,6 +54,8 @@ class Done:
     end: float | None = None  # None if it was cut short.
     error: EpdgError | None = None
     figures: Figures = field(default_factory=dict)
+    blind: bool = False  # The probes could not see it.
+    unended: bool = False  # Its interruption outlasted the probes.
 
     @property
     def expectations(self) -> tuple[Expectation, ...]:
@@ -74,6 +85,9 @@ class Run:
     steps: list[Done] = field(default_factory=list)
     figures: Figures = field(default_factory=dict)
     misses: list[Miss] = field(default_factory=list)
+    passed_over: list[Miss] = field(default_factory=list)  # Not measured, and need not be.
+    judged: bool = False  # It came to its end, so that its expectations were compared.
+    unended: bool = False
     stopped: EpdgError | None = None  # Why no further run may follow.
     detail: Detail | None = None
 
@@ -117,17 +131,23 @@ async def play(
             call.cancel()
         _measure(run, stage)
         _judge(run, expect, complete=len(run.steps) == len(steps))
+        if run.judged and run.ok:
+            run.stopped = _nothing_checked(run, expect, in_lab=stage.in_lab)
 
 
 async def _perform(stage: Stage, done: Done) -> None:
     report, figures = stage.driver.ue.handset.report, done.figures
     timings, attempts, tunnel = report.timings_ms, report.attempts[-1:], stage.driver.tunnel
+    done.blind = stage.blind
     try:
         await stage.perform(done.step, figures)
     except EpdgError as error:
         done.error = error
     done.end = stage.driver.now
     figures |= stage.state() | {"duration_ms": round((done.end - done.start) * 1e3, 3)}
+    done.blind |= stage.blind
+    if done.step.do == "attach-3gpp" and stage.assumed:
+        figures["duration_ms"] = None
     figures["error"] = done.error and done.error.code
     if done.step.gives == "wlan" and report.timings_ms is not timings:
         figures |= phases(report.timings_ms)
@@ -138,7 +158,7 @@ async def _perform(stage: Stage, done: Done) -> None:
     now = stage.driver.tunnel
     if tunnel and now and now.reattaches > tunnel.reattaches:
         figures["address_kept"] = (now.ip4, now.ip6) == (tunnel.ip4, tunnel.ip6)
-        figures |= phases({"reattach": report.timings_ms.get("reattach", 0.0)})
+        figures |= phases({k: ms for k, ms in report.timings_ms.items() if k == "reattach"})
 
 
 def _measure(run: Run, stage: Stage) -> None:
@@ -152,12 +172,19 @@ def _measure(run: Run, stage: Stage) -> None:
         until = next_step if waits else next_action
         if done.end is not None and done.end > first and done.step.do not in ("wait", "probe"):
             until = max(until, done.end + lag)  # Even if the next step follows at once.
-        done.figures |= measure(records, done.start, until)
+        if done.blind:
+            done.figures |= dict.fromkeys(PROBES)
+        else:
+            done.figures |= measure(records, done.start, until)
+            done.unended = unended(records, done.start, until)
         next_step, next_action = done.start, next_action if waits else done.start
     for done in run.steps:
         run.figures |= {k: value for k, value in done.figures.items() if k in (*PHASES, *CALL)}
-    kept = [done.figures["address_kept"] for done in run.steps if "address_kept" in done.figures]
+    kept = [k for done in run.steps if (k := done.figures.get("address_kept")) is not None]
     run.figures |= stage.state() | measure(records) | {"address_kept": all(kept) if kept else None}
+    run.unended = unended(records)
+    if any(done.blind for done in run.steps):
+        run.figures |= dict.fromkeys(OF_REPLIES)
     ends = [done.end for done in run.steps if done.end is not None]
     run.figures["duration_ms"] = round((max(ends) - run.steps[0].start) * 1e3, 3) if ends else None
 
@@ -172,8 +199,45 @@ def _judge(run: Run, expect: Sequence[Expectation], *, complete: bool) -> None:
             run.stopped = failed.error
     if failed or run.stopped or not complete:
         return
-    groups = [(done.step, done.expectations, done.figures) for done in run.steps]
-    for step, expectations, figures in [*groups, (None, expect, run.figures)]:
+    run.judged = True
+    groups = [(done.step, done.expectations, done.figures, done.unended) for done in run.steps]
+    for step, expectations, figures, endless in [*groups, (None, expect, run.figures, run.unended)]:
         for each in expectations:
-            if not each.holds(got := figures.get(each.path)):
+            got = figures.get(each.path)
+            if got is None and each.if_measured:
+                run.passed_over.append(Miss(step, each, got))
+            elif not each.holds(got):
                 run.misses.append(Miss(step, each, got))
+            elif (
+                endless
+                and each.path == "interruption_ms"
+                and (each.allowed or each.high < math.inf)
+            ):
+                run.misses.append(Miss(step, each, got, at_least=True))
+
+
+def _nothing_checked(run: Run, expect: Sequence[Expectation], *, in_lab: bool) -> EpdgError | None:
+    """That an attach or a call succeeds is check enough only if nothing else is expected."""
+    written = len(expect) + sum(len(done.step.expect) for done in run.steps)
+    asked = any(done.step.gives == "wlan" for done in run.steps)
+    if written and written == len(run.passed_over):
+        why, hint = "none of the figures that it expects was measured", "Expect one that can be."
+    elif not asked and not (written and in_lab):
+        why, hint = "no step goes to an ePDG", "Add an attach, a handover or a call."
+    else:
+        return None
+    return EpdgError("nothing-checked", f"The scenario has checked nothing: {why}.", hint)
+
+
+def remarks(run: Run) -> Iterator[str]:
+    """Say what a reader might otherwise take for measured or judged."""
+    if any(done.blind for done in run.steps):
+        yield (
+            "With a real ePDG the 3GPP access is only assumed and carries no probes, so "
+            "interruption_ms, lost and reordered are not measured there, in a handover from it, "
+            "or for the whole run."
+        )
+    if run.unended:
+        yield "The last probes got no reply, so the interruption may be longer than is shown."
+    for each in run.passed_over:
+        yield f"Not judged in {each.place}: {each.expectation.path} was not measured."

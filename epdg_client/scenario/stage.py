@@ -32,6 +32,7 @@ class Stage:
         self.driver = driver
         self.streams: list[Stream] = []
         self.stays: list[tuple[float, float | None]] = []  # On 3GPP access.
+        self.in_lab = lab is not None
         self._network = network
         self._lab = lab
         self._settings = driver.settings
@@ -44,6 +45,16 @@ class Stage:
 
     def perform(self, step: Step, figures: Figures) -> Awaitable[None]:
         return _ACTIONS[step.do](self, step, figures)
+
+    @property
+    def assumed(self) -> bool:
+        """The phone is on a 3GPP access that carries nothing, as with a real ePDG."""
+        return self._on_3gpp and not self._leg
+
+    @property
+    def blind(self) -> bool:
+        """Probes are wanted, but cannot go over the access that the phone is on."""
+        return self.assumed and bool(self._postponed or self._running)
 
     def state(self) -> Figures:
         """Return the figures that describe the phone now."""
@@ -138,7 +149,7 @@ class Stage:
     # Probes.
 
     async def _probe(self, step: Step, figures: Figures) -> None:
-        if self._on_3gpp and not self._leg:  # With a real ePDG, that access is only assumed.
+        if self.assumed:
             self._postponed = step
             return
         hosts = step.keys["host"] or [h for h in (Lab.host4, Lab.host6) if self._source(h)]
@@ -196,6 +207,8 @@ class Stage:
         duration = call_duration(step, self._settings)
         result = await self.driver.run(c.Call(step.keys["number"], duration))
         figures |= {name: getattr(result, name) for name in CALL} | phases(result.timings_ms)
+        if not result.rtp_received:  # Losses show only between packets that came.
+            figures |= {"rtp_lost": None, "rtp_received": 0 if result.answered else None}
         if result.error:
             raise result.error
 

@@ -28,8 +28,12 @@ def test_a_handover_keeps_the_one_address_of_the_pool_and_no_other(peerlab):
     status, result = run(lab, *arguments, "203.0.113.200", "--repeat", 2)
     assert (status, result["variants"][0]["passed"]) == (0, 2), result["error"]
     figures = result["variants"][0]["runs"][1]["figures"]
-    assert (figures["ip4"], figures["lost"]) == ("203.0.113.200", 0)
-    assert figures["sent"] > 0
+    handover, after = (each["figures"] for each in result["variants"][0]["runs"][1]["steps"][3:])
+    assert figures["ip4"] == "203.0.113.200"
+    for each in figures, handover:
+        assert (each["interruption_ms"], each["lost"]) == (None, None)
+    assert handover["duration_ms"] > 0 and after["sent"] > 0 and after["lost"] == 0
+    assert "Not judged in step 4 (handover to wlan): lost was not measured." in result["warnings"]
 
     status, result = run(lab, *arguments, "203.0.113.201", "--repeat", 1)
     assert status == 1
