@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import click
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.cli.output import SCHEMA, finish, json_option, warn
+from epdg_client.cli.output import SCHEMA, expectations, finish, json_option, outcome, warn
 
 if TYPE_CHECKING:
     from epdg_client.capture.decode import Decoder
@@ -41,18 +41,31 @@ def command(capture: Path, keys: Path | None, as_json: bool) -> None:
     decoder = Decoder(capture, keys)
     rest = decoder.frames()
     # A file that is no capture must fail before anything is printed.
-    frames = itertools.chain(list(itertools.islice(rest, 1)), rest)
+    frames: Iterator[Frame] = itertools.chain(list(itertools.islice(rest, 1)), rest)
+    kept: list[Frame] = []
+    if any(each.path.split(".")[0] == "frames" for each in expectations):  # Else none is stored.
+        frames = _keeping(frames, kept)
     if as_json:
-        _print_json(decoder, frames)
+        _print_frames(decoder, frames)
     else:
         _print_ladder(decoder, frames)
+    fields = _totals(decoder)
+    result = {"frames": [frame.as_dict() for frame in kept], **fields}
+    if as_json:
+        click.echo(f"\n], {json.dumps(fields | outcome(decoder.error, result))[1:]}")
     for warning in decoder.warnings:
         if warning is not decoder.error:
             warn(str(warning))
-    finish(False, decoder.error)
+    finish(False, decoder.error, **result)
 
 
-def _print_json(decoder: Decoder, frames: Iterator[Frame]) -> None:
+def _keeping(frames: Iterator[Frame], kept: list[Frame]) -> Iterator[Frame]:
+    for frame in frames:
+        kept.append(frame)
+        yield frame
+
+
+def _print_frames(decoder: Decoder, frames: Iterator[Frame]) -> None:
     """`frames` comes before `ok`, which is known only at the end."""
     write = sys.stdout.write
     write(f'{{"schema": {SCHEMA}, "frames": [')
@@ -61,15 +74,15 @@ def _print_json(decoder: Decoder, frames: Iterator[Frame]) -> None:
             write((",\n" if index else "\n") + json.dumps(frame.as_dict()))
     except KeyboardInterrupt:
         decoder.error = EpdgError("interrupted", "The run was interrupted.")
-    rest = {
+
+
+def _totals(decoder: Decoder) -> dict[str, object]:
+    return {
         "packets": decoder.packets,
         "skipped": decoder.skipped.as_dict(),
         "findings": [finding._asdict() for finding in decoder.findings],
         "warnings": [warning.as_dict() for warning in decoder.warnings],
-        "ok": decoder.error is None,
-        "error": decoder.error and decoder.error.as_dict(),
     }
-    click.echo(f"\n], {json.dumps(rest)[1:]}")
 
 
 def _print_ladder(decoder: Decoder, frames: Iterator[Frame]) -> None:

@@ -101,6 +101,8 @@ def test_every_command_with_json_has_it(name):
     ("command", "path"),
     [
         (("replay", RECORDING), "frames"),
+        (("decode", RECORDING / "capture.pcapng"), "packets"),
+        (("decode", RECORDING / "capture.pcapng"), "frames.-1.number"),
         (("run", "reuse-epdg", "--repeat=1"), "variants.0.passed"),
     ],
 )
