@@ -151,3 +151,17 @@ def test_a_warning_of_the_phone_is_shown_at_once_and_once(play, tmp_path):
     (warning,) = result["warnings"]
     err = command(tmp_path / "s.toml", "--insecure", "--repeat", 2, "--ladder", "--json")[2]
     assert err.count(warning) == 1 and err.index(warning) < err.index("Delete(IKE)")
+
+
+def test_a_scenario_that_waives_the_guard_places_no_call(play, tmp_path):
+    # The lab is in memory, so nothing leaves the process for this address.
+    rest = 'repeat = 3\nphone.allow_live_call = true\nlab.epdg.addresses = ["93.184.216.34"]'
+    text = text_of('{ do = "call", duration = 0.1 }', rest=rest)
+    status, result = play(text)
+    assert (status, result["error"]["code"]) == (2, "live-call")
+    assert "INVITE" not in command(tmp_path / "s.toml", "--ladder")[1]
+    status, result = play(text, "--allow-live-call")
+    assert (status, result["variants"][0]["passed"]) == (0, 3)
+    (warning,) = result["warnings"]
+    err = command(tmp_path / "s.toml", "--allow-live-call", "--ladder", "--json")[2]
+    assert err.index(warning) < err.index("INVITE urn:service:sos")
