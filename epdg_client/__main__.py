@@ -1,6 +1,7 @@
 """The entry of the command, and of `python -m epdg_client`."""
 
 from epdg_client.cli.startup import collector_paused, resume_collector
+from epdg_client.cli.streams import forgiving_streams
 
 
 def main() -> None:
@@ -8,7 +9,8 @@ def main() -> None:
         from epdg_client.cli import main as command
 
         resume_collector()
-    command.main()
+    with forgiving_streams():
+        command.main()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import sys
+from collections.abc import Iterator
+
 from epdg_client.base.text import without_keys
 
 
@@ -35,3 +39,19 @@ class MalformedError(Exception):
 
 class IntegrityError(MalformedError):
     """Bytes from a peer fail their integrity check."""
+
+
+@contextlib.contextmanager
+def handling_secrets() -> Iterator[None]:
+    """Empty the frames that an error leaves: pytest and debuggers print their variables."""
+    outer = sys.exception()
+    try:
+        yield
+    except BaseException as raised:
+        import traceback
+
+        error: BaseException | None = raised
+        while error is not None and error is not outer:
+            traceback.clear_frames(error.__traceback__)
+            error = error.__context__
+        raise

@@ -1,11 +1,12 @@
-"""Writing a file for the user, and finding out before a long run that it cannot be written."""
+"""Writing for the user: never over an input or a file that we did not write."""
 
 from __future__ import annotations
 
 import contextlib
 import errno
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from epdg_client.base.errors import InputError
@@ -18,8 +19,25 @@ _HINTS = {
 }
 
 
-def check_writable(*paths: str | os.PathLike[str] | None) -> None:
-    """Raise InputError unless each file can be written. Changes nothing, and skips None."""
+File = str | os.PathLike[str] | None
+
+# How the reports of every release begin. No file that we read begins so.
+_REPORT = (
+    rb'<\?xml version="1.0" encoding="UTF-8"\?>\n<testsuites name="epdg-client '
+    rb'|<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+    rb'<meta http-equiv="Content-Security-Policy" content="default-src .none.; '
+    rb"style-src .unsafe-inline.; base-uri .none.; form-action .none.\">"
+    rb"|variant,run,step,do,clock,ok,start_ms,"
+)
+# Other programs write this header too, but only we give such a file the mode 0600.
+_AUDIO = rb"(?s)RIFF....WAVEfmt \x10\0\0\0\x01\0\x01\0\x40\x1f\0\0\x80\x3e\0\0\x02\0\x10\0data"
+
+
+def check_writable(*paths: File, inputs: tuple[File, ...] = ()) -> None:
+    """Raise InputError unless each file can be written. Changes nothing, and skips None.
+
+    `inputs` names the files that are read and could pass for an earlier output.
+    """
     seen = set()
     for path in paths:
         if path is None:
@@ -27,6 +45,9 @@ def check_writable(*paths: str | os.PathLike[str] | None) -> None:
         with _explained(path) as target:
             if target.exists() and not target.is_file() and not target.is_dir():
                 continue  # Opening a pipe would wait for its reader, and then end its input.
+            if any(each and _same(target, each) for each in inputs):
+                raise _refusal(path, "is also an input")
+            keep_foreign(path)
             target = target.resolve()
             existed = target.exists()
             target.open("ab").close()
@@ -41,10 +62,52 @@ def check_writable(*paths: str | os.PathLike[str] | None) -> None:
         seen.add(target)
 
 
-def write_report(path: str | os.PathLike[str], text: str) -> None:
-    """Write `text` as UTF-8 with its own line ends, over any old file. Raises InputError."""
+def keep_foreign(path: str | os.PathLike[str]) -> None:
+    """Raise InputError if `path` holds anything but an earlier report or saved audio."""
     with _explained(path) as target:
-        target.write_bytes(text.encode())
+        if not target.is_file() or _same(target, "/dev/stdout") or _same(target, "/dev/stderr"):
+            return
+        private = target.stat().st_mode & 0o077 == 0
+        head = _head(target)
+    if head and not (re.match(_REPORT, head) or (private and re.match(_AUDIO, head))):
+        raise _refusal(path, "exists, and is no earlier report or audio of epdg-client")
+
+
+def foreign_file(folder: Path, beginnings: Mapping[str, bytes | None]) -> Path | None:
+    """Return a file of these names that we did not write. Raises OSError.
+
+    One that has no beginning to know it by is ours only beside one that has.
+    """
+    heads = {name: _head(folder / name) for name in beginnings if (folder / name).is_file()}
+    ours = [n for n, head in heads.items() if (mark := beginnings[n]) and head.startswith(mark)]
+    for name, head in heads.items():
+        if head and name not in ours and (beginnings[name] or not ours):
+            return folder / name
+    return None
+
+
+def write_report(path: str | os.PathLike[str], text: str) -> None:
+    """Write `text` as UTF-8 with its own line ends, over an old report. Raises InputError."""
+    keep_foreign(path)  # Again: the run itself may have put its state file there.
+    with _explained(path) as target:
+        target.write_bytes(text.encode(errors="backslashreplace"))
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(512)
+
+
+def _same(target: Path, other: str | os.PathLike[str]) -> bool:
+    try:
+        return target.samefile(Path(other).expanduser())
+    except (OSError, ValueError, RuntimeError):
+        return False
+
+
+def _refusal(path: str | os.PathLike[str], why: str) -> InputError:
+    message = f"The file {printable(os.fspath(path))} {why}. It was left as it is."
+    return InputError("file-unwritable", message, "Give the output another name, or move the file.")
 
 
 @contextlib.contextmanager

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from epdg_client.base.text import HIDDEN
 from epdg_client.config.options import OPTIONS, Option, flag_of
 
 if TYPE_CHECKING:
@@ -15,6 +18,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 ATTACH_GROUPS = ("Identity", "Selection", "Trust", "Request", "Tunnel", "Files")
+_SECRET_FLAG = "--(k|op|pin(?!g))"
 
 
 class _Grouped(click.Option):
@@ -32,6 +36,27 @@ class PhoneCommand(click.Command):
         text = "These options in TOML. Flags beat EPDG_* variables, which beat the file."
         self.params.append(click.Option(["--config"], metavar="FILE", help=text))
         self.params += [_as_click(each, groups) for each in OPTIONS]
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """A slip must not turn a key or a PIN into a word that an error repeats."""
+        options = [each for each in self.params if isinstance(each, click.Option)]
+        takes_value = {flag: not each.is_flag for each in options for flag in each.opts}
+        for word, following in itertools.pairwise(args):
+            if takes_value.get(word) and following.partition("=")[0] in takes_value:
+                raise click.UsageError(f"Option {word!r} requires an argument.", ctx)
+        secrets = [word for word in args if re.match(_SECRET_FLAG, word)]
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            if error.option_name in secrets and re.search("[0-9]", error.option_name):
+                message = "An option and its secret value have no space between them."
+                raise click.UsageError(message, ctx) from None
+            raise
+        except click.UsageError as error:
+            if secrets and "extra argument" in error.message:
+                error.message = re.sub(r"[^\s(]*[0-9][^\s)]*|\b[a-fA-F]+\b", HIDDEN, error.message)
+                error.message += ". Put a key that holds spaces in quotes."
+            raise
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}

@@ -10,6 +10,7 @@ from typing import Any
 
 from epdg_client.base.errors import InputError
 from epdg_client.base.files import write_private
+from epdg_client.base.output_files import foreign_file
 from epdg_client.base.text import printable
 from epdg_client.config.load import CONFIG_VERSION
 from epdg_client.lab.lab import Lab
@@ -17,6 +18,11 @@ from epdg_client.lab.lab import Lab
 DESCRIPTION_VERSION = 1
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _PHONE_HEADING = "# A phone for the embedded lab. Written anew each time that the lab starts.\n"
+_BEGINNINGS = {
+    "phone.toml": _PHONE_HEADING.encode(),
+    "ca.pem": None,
+    "lab.json": b'{\n  "version": %d,\n  "dns": ' % DESCRIPTION_VERSION,
+}
 
 
 @contextmanager
@@ -67,13 +73,12 @@ def write_files(lab: Lab, folder: str) -> None:
     phone = path / "phone.toml"
     try:
         path.mkdir(parents=True, exist_ok=True)
-        ours = phone.is_file() and phone.read_bytes().startswith(_PHONE_HEADING.encode())
-        present = [name for name in ("phone.toml", "ca.pem", "lab.json") if (path / name).exists()]
+        foreign = foreign_file(path, _BEGINNINGS)
     except OSError as error:
         message = f"The directory {printable(folder)} cannot be used: {error.strerror}."
         raise InputError("file-unwritable", message, "Give --write another one.") from None
-    if present and not ours:
-        message = f"{printable(folder)} holds a {present[0]} that no lab wrote."
+    if foreign:
+        message = f"{printable(folder)} holds a {foreign.name} that no lab wrote."
         raise InputError("file-unwritable", message, "Give --write another directory.")
     options = {"version": CONFIG_VERSION} | lab.phone_options() | {"ca": "ca.pem"}
     options |= _whereabouts(lab, str(options["plmn"]))

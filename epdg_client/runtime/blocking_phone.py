@@ -33,7 +33,10 @@ class Phone:
     """
 
     def __init__(self, *, config: str | os.PathLike[str] | None = None, **options: Any) -> None:
-        self._phone = AsyncPhone(config=config, **options)
+        try:
+            self._phone = AsyncPhone(config=config, **options)
+        finally:
+            del options  # pytest prints the arguments in a traceback, and these hold the keys.
         self._loop: asyncio.AbstractEventLoop | None = None
 
     def __enter__(self) -> Self:

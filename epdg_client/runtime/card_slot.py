@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import asyncio
 
+from epdg_client.base.errors import handling_secrets
+from epdg_client.base.text import Key
 from epdg_client.config.settings import Settings
 from epdg_client.sim.software import SoftwareUsim, derive_opc
 from epdg_client.sim.usim import AkaAnswer, AkaChallenge, CardFailure, CardInfo, Usim
@@ -32,9 +34,10 @@ class CardSlot:
         if settings.sim:
             from epdg_client.runtime.cards import open_card
 
-            self._usim = await asyncio.to_thread(open_card, settings.sim, settings.pin)
+            with handling_secrets():  # The PIN is in the command to the card.
+                self._usim = await asyncio.to_thread(open_card, settings.sim, settings.pin)
         elif imsi and k:
-            opc = settings.opc or derive_opc(k, settings.op or b"")
+            opc = settings.opc or Key(derive_opc(k, settings.op or b""))
             sqn = max(settings.sqn, self.sqns.get(imsi, 0))
             self._usim = SoftwareUsim(imsi, k, opc, sqn=sqn, res_length=settings.res_length)
 

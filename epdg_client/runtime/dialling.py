@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
-
-from epdg_client.base.output_files import check_writable
+from epdg_client.base.output_files import File, check_writable
 from epdg_client.config.settings import Settings
 from epdg_client.ims.media.codecs import usable_codecs
 from epdg_client.ims.numbers import check_dialled
@@ -12,7 +10,7 @@ from epdg_client.ims.result import CallResult
 from epdg_client.runtime.wav import read_wav, write_wav
 from epdg_client.ue.commands import Call
 
-File = str | os.PathLike[str] | None
+_SPARE_AUDIO = 1.0  # Seconds past the duration. Converting a whole long file takes a while.
 
 
 def prepare_call(
@@ -21,8 +19,8 @@ def prepare_call(
     dialled = check_dialled(str(number))
     usable_codecs(settings.codec)
     if save_audio:
-        check_writable(save_audio)
-    return Call(dialled, duration, read_wav(play) if play else None)
+        check_writable(save_audio, inputs=(play,))
+    return Call(dialled, duration, read_wav(play, duration + _SPARE_AUDIO) if play else None)
 
 
 def save_call_audio(result: CallResult, path: File) -> None:

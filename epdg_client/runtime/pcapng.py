@@ -19,6 +19,10 @@ def _block(kind: int, body: bytes) -> bytes:
     return struct.pack("<I", kind) + length + body + length
 
 
+HEADER = _block(_SECTION, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1))
+HEADER += _block(_INTERFACE, struct.pack("<HxxI", _LINKTYPE_RAW, 0))
+
+
 class PcapngWriter:
     """Each frame is one write of a whole block. The caller flushes and closes `file`."""
 
@@ -26,8 +30,7 @@ class PcapngWriter:
         self._file = file
         self._frames = 0
         self.last_packet = b""
-        section = _block(_SECTION, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1))
-        file.write(section + _block(_INTERFACE, struct.pack("<HxxI", _LINKTYPE_RAW, 0)))
+        file.write(HEADER)
 
     def write(self, datagram: Datagram, unix_time: float) -> int:
         """Return the frame's number, which starts at 1 as in Wireshark."""

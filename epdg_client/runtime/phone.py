@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from epdg_client.base.errors import EpdgError
+from epdg_client.base.errors import EpdgError, handling_secrets
 from epdg_client.base.events import Note
 from epdg_client.config import values
 from epdg_client.config.load import load_settings, update_settings
@@ -37,7 +37,11 @@ class AsyncPhone:
     _network: Callable[[], Network] = SystemNetwork
 
     def __init__(self, *, config: str | os.PathLike[str] | None = None, **options: Any) -> None:
-        self._settings, self._warnings, _ = load_settings(options, config=config)
+        try:
+            with handling_secrets():
+                self._settings, self._warnings, _ = load_settings(options, config=config)
+        finally:
+            del options  # This frame is in the traceback too.
         self._entered: Driver | None = None
         self._error: EpdgError | None = None
 

@@ -13,11 +13,12 @@ from typing import BinaryIO
 from epdg_client.base.context import Ask
 from epdg_client.base.errors import InputError
 from epdg_client.base.net import Datagram
+from epdg_client.base.output_files import foreign_file
 from epdg_client.base.text import printable
 from epdg_client.crypto.keylog import EspKeysMade, IkeKeysMade
 from epdg_client.ims.media.codecs import usable_codecs
 from epdg_client.runtime.journal import JOURNAL, VERSION, dump_line
-from epdg_client.runtime.pcapng import PcapngWriter
+from epdg_client.runtime.pcapng import HEADER, PcapngWriter
 from epdg_client.runtime.wireshark_keys import (
     ESP_TABLE,
     IKE_TABLE,
@@ -31,6 +32,11 @@ from epdg_client.ue.outputs import Finished, InnerPacket
 from epdg_client.ue.ue import Ue
 
 CAPTURE = "capture.pcapng"
+_BEGINNINGS = {
+    CAPTURE: HEADER,
+    JOURNAL: b'{"type":"start","version":',
+    **dict.fromkeys((IKE_TABLE, ESP_TABLE, PORT_TABLE)),
+}
 
 
 def release() -> str:
@@ -53,12 +59,10 @@ class Recorder:
         self._clock = clock
         self._files = ExitStack()
         try:
-            names = (IKE_TABLE, ESP_TABLE, PORT_TABLE, JOURNAL)
-            ours = [name for name in names if (folder / name).exists()]
-            if ours and not (folder / CAPTURE).exists():
+            if foreign := foreign_file(folder, _BEGINNINGS):
                 raise InputError(
                     "file-exists",
-                    f"{printable(str(folder / ours[0]))} is not part of a recording.",
+                    f"{printable(str(foreign))} is not part of a recording.",
                     "Give --record a directory of its own, so that this file is not lost.",
                 )
             folder.mkdir(parents=True, exist_ok=True)

@@ -15,6 +15,7 @@ from operator import mul
 
 from epdg_client.base.errors import InputError
 from epdg_client.base.files import read_bytes, write_private
+from epdg_client.base.output_files import keep_foreign
 from epdg_client.base.text import printable
 from epdg_client.ims.media.g711 import a_law, mu_law
 
@@ -26,11 +27,11 @@ _PHASES = 64  # Steps between two input samples at which the filter is computed.
 _LOBES = 8
 
 
-def read_wav(path: str | os.PathLike[str]) -> bytes:
-    """Read integer, floating-point or G.711 samples at any usual rate, and convert them."""
+def read_wav(path: str | os.PathLike[str], seconds: float = math.inf) -> bytes:
+    """Read integer, floating-point or G.711 samples at any rate; convert the first `seconds`."""
     data = read_bytes(path, "audio file", MAX_WAV_SIZE)
     try:
-        return _convert(data)
+        return _convert(data, seconds)
     except ValueError as reason:
         raise InputError(
             "bad-audio-file",
@@ -44,10 +45,11 @@ def write_wav(path: str | os.PathLike[str], pcm: bytes) -> None:
     with wave.open(buffer, "wb") as file:
         file.setparams((1, 2, RATE, 0, "NONE", ""))
         file.writeframes(_swapped(array("h", pcm)).tobytes())  # wave takes the machine's order.
+    keep_foreign(path)
     write_private(path, buffer.getvalue())
 
 
-def _convert(data: bytes) -> bytes:
+def _convert(data: bytes, seconds: float) -> bytes:
     # Not the wave module: it reads no floats, and before Python 3.12 no 24-bit files from sox.
     header, body = _chunks(data)
     tag, channels, rate, _, block = struct.unpack_from("<HHIIH", header)
@@ -55,7 +57,8 @@ def _convert(data: bytes) -> bytes:
         tag = int.from_bytes(header[24:26], "little")
     if not (1 <= channels <= 32 and 4000 <= rate <= 384000 and block and block % channels == 0):
         raise ValueError(f"it has {channels} channels at {rate} Hz in blocks of {block} octets")
-    samples = _samples(body[: len(body) - len(body) % block], tag, block // channels)
+    blocks = int(min(len(body) // block, seconds * rate))
+    samples = _samples(body[: blocks * block], tag, block // channels)
     if not samples:
         raise ValueError("it holds no audio")
     if channels > 1:
