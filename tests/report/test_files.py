@@ -4,19 +4,22 @@ import pytest
 
 from epdg_client.base.errors import InputError
 from epdg_client.base.output_files import check_writable, write_report
+from epdg_client.report.junit import junit_xml
+
+REPORT = junit_xml("epdg-client check", [])
 
 
 def test_checking_changes_nothing(tmp_path):
-    (tmp_path / "old").write_text("kept")
+    (tmp_path / "old").write_text(REPORT)
     (tmp_path / "link").symlink_to("target")
     os.mkfifo(tmp_path / "pipe")
     check_writable(*(tmp_path / name for name in ("old", "new", "link", "pipe")), None)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["link", "old", "pipe"]
-    assert (tmp_path / "old").read_text() == "kept"
+    assert (tmp_path / "old").read_text() == REPORT
 
 
 def test_writing_replaces_the_file(tmp_path):
-    (tmp_path / "a").write_text("something longer")
+    (tmp_path / "a").write_text(REPORT)
     write_report(str(tmp_path / "a"), "\xe9\r\n")
     assert (tmp_path / "a").read_bytes() == b"\xc3\xa9\r\n"
 
