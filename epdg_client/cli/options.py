@@ -54,8 +54,9 @@ class PhoneCommand(click.Command):
             raise
         except click.UsageError as error:
             if secrets and "extra argument" in error.message:
-                error.message = re.sub(r"[^\s(]*[0-9][^\s)]*|\b[a-fA-F]+\b", HIDDEN, error.message)
-                error.message += ". Put a key that holds spaces in quotes."
+                message = re.sub(r"[^\s(]*[0-9][^\s)]*|\b[a-fA-F]+\b", HIDDEN, error.message)
+                message += ". Put a key that holds spaces in quotes."
+                raise click.UsageError(message, ctx) from None
             raise
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
