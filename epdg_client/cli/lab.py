@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from epdg_client.base.text import printable
-from epdg_client.cli.output import finish, json_option
+from epdg_client.cli.output import finish, json_option, warn
 
 if TYPE_CHECKING:
     from epdg_client.lab.lab import Lab
@@ -37,7 +37,7 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
     from epdg_client.config.options import flag_of
     from epdg_client.config.tables import bad_value
     from epdg_client.lab.lab import Lab
-    from epdg_client.lab.spec_file import parse_lab_spec, read_lab_spec
+    from epdg_client.lab.spec_file import parse_lab_spec, read_lab_spec, unit_doubts
     from epdg_client.lab.standalone import describe, stop_signal, write_files
     from epdg_client.runtime.system_network import SystemNetwork
 
@@ -52,6 +52,8 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
     dns = option("dns", partial(values.parse_endpoint, port=53), None)
     folder = option("write", values.parse_path, None)
     spec = parse_lab_spec({}) if file is None else read_lab_spec(file)
+    for doubt in unit_doubts(spec):
+        warn(doubt)
 
     def show(name: str, event: object) -> None:
         if isinstance(event, Trace):

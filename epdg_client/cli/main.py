@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import click
 
 from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.cli.output import expectations, finish
+from epdg_client.cli.output import expectations, finish, options_given
 
 COMMANDS = (
     *("demo", "select", "attach", "call", "run", "decode", "replay"),
@@ -47,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if argv is None else argv)
     as_json = "--json" in arguments
     expectations.clear()
+    options_given.clear()
     try:
         sys.exit(group.main(arguments, "epdg-client", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from epdg_client.base.text import HIDDEN
+from epdg_client.cli.output import options_given
 from epdg_client.config.options import OPTIONS, Option, flag_of
 
 if TYPE_CHECKING:
@@ -59,6 +60,10 @@ class PhoneCommand(click.Command):
                 raise click.UsageError(message, ctx) from None
             raise
 
+    def invoke(self, ctx: click.Context) -> Any:
+        options_given.update({key: value for key, value in ctx.params.items() if value is not None})
+        return super().invoke(ctx)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
@@ -85,15 +90,18 @@ def _as_click(option: Option, groups: Collection[str]) -> click.Option:
 def load(given: Mapping[str, Any], extra: Collection[str] = (), *, identity: bool = True) -> Loaded:
     """`given` is what click passed to the command; `extra` names the command's own keys in it."""
     from epdg_client.config.load import load_settings
+    from epdg_client.runtime.hints import given_options
 
     flags = {key: value for key, value in given.items() if key != "config"}
-    return load_settings(
+    loaded = load_settings(
         flags,
         environ=os.environ,
         config=given["config"],
         extra=(*extra, "json"),
         need_identity=identity,
     )
+    options_given.update(given_options(loaded.settings))
+    return loaded
 
 
 def own(loaded: Loaded, key: str, parse: Callable[[object], T], default: T) -> T:

@@ -23,6 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Those of --expect. They outlive click's context, since `main` reports the errors that escape it.
 expectations: list[Expectation] = []
+options_given: dict[str, object] = {}  # Likewise. No hint offers one of these.
 
 
 def json_option(function: F) -> F:
@@ -94,6 +95,10 @@ def finish(as_json: bool, error: EpdgError | None, /, **fields: object) -> NoRet
 
     `fields` are needed without --json too, for --expect.
     """
+    if error and options_given:
+        from epdg_client.runtime.hints import fitted
+
+        error = fitted(error, options_given)
     failure = _failure(error, fields)
     if as_json:
         click.echo(json.dumps(_head(error) | fields | outcome(error, fields), allow_nan=False))

@@ -77,9 +77,6 @@ def command(
         finish(as_json, None, text=text)
     plan = _plan(name, given)
     check_writable(csv, html)
-    if any(each and os.path.realpath(each) == os.path.realpath(path) for each in (csv, html)):
-        message = "A report would be written over the scenario."
-        raise InputError("file-unwritable", message, "Give it another name.")
     experiment = _perform(plan, as_json=as_json, ladder=ladder, tracing=ladder or bool(html))
     error = experiment.error
     try:  # The files first: a closed pipe must not cost them, nor a full disk the tables.

@@ -56,7 +56,7 @@ class Suite:
         """Why the run is no success. One that judged nothing must not turn a CI job green."""
         if failed := self.named(Verdict.FAIL):
             message = f"{len(failed)} of {len(self.results)} checks failed: {', '.join(failed)}."
-            hint = "To see the messages of each, add --html FILE; to leave one out, --skip NAME."
+            hint = "To see the messages of each, add --html FILE. To drop one, --skip it."
             return EpdgError("checks-failed", message, hint)
         if self._unreachable:
             return self._unreachable

@@ -75,6 +75,19 @@ def parse_lab_spec(data: Mapping[str, Any], where: str = "the lab") -> LabSpec:
     return spec
 
 
+def unit_doubts(spec: LabSpec) -> list[str]:
+    """Return a warning for each value that is valid, but was likely meant in another unit."""
+    network = spec.network
+    doubts = [
+        f'The lab\'s {key} is {time:g} seconds. For milliseconds, write {key} = "{time:g}ms".'
+        for key, time in (("delay", network.delay), ("jitter", network.jitter))
+        if time >= 1
+    ]
+    if network.loss == 1:
+        doubts.append("The lab's loss of 1 is every packet. For 1%, write loss = 0.01.")
+    return doubts
+
+
 def change_epdg(spec: EpdgSpec, settings: Mapping[str, Any], names: list[str]) -> EpdgSpec:
     """Replace some settings, spelt as in the file; None restores the default."""
     given = {key: value for key, value in settings.items() if value is not None}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import dataclasses
 import math
 import os
 import time
@@ -17,6 +18,7 @@ from epdg_client.config.settings import Settings
 from epdg_client.ike.exchanges.trust import RootsQuestion
 from epdg_client.runtime import warm_up
 from epdg_client.runtime.card_slot import CardSlot
+from epdg_client.runtime.hints import fitted, given_options
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.resolver import Resolver
 from epdg_client.runtime.sockets import Sockets
@@ -265,14 +267,25 @@ class Driver:
         elif isinstance(output, Finished):
             future = self._pending.pop(output.id, None)
             if future and not future.done():
-                if isinstance(output.value, EpdgError):
-                    future.set_exception(output.value)
+                if isinstance(value := self._with_fitting_hint(output.value), EpdgError):
+                    future.set_exception(value)
                 else:
-                    future.set_result(output.value)
+                    future.set_result(value)
         elif isinstance(output, Remember):
             self._save_or_defer()
         elif isinstance(output, Event):
             self._tell(output)
+
+    def _with_fitting_hint(self, value: Any) -> object:
+        """Return a copy: a recording holds the handset's own outcome."""
+        error = value if isinstance(value, EpdgError) else getattr(value, "error", None)
+        if not isinstance(error, EpdgError):
+            return value
+        better = fitted(error, given_options(self.settings))
+        if value is error:
+            return better
+        swap = type(value)._replace if hasattr(value, "_replace") else dataclasses.replace
+        return swap(value, error=better)
 
     def _tell(self, event: Event) -> None:
         if isinstance(event, TunnelEvent) and self._stop_watching is None:

@@ -12,6 +12,7 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.events import Note
 from epdg_client.lab.lab import Lab
 from epdg_client.lab.network.memory_network import MemoryNetwork
+from epdg_client.lab.spec_file import unit_doubts
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.system_network import SystemNetwork
@@ -22,6 +23,10 @@ from epdg_client.scenario.stage import Stage
 from epdg_client.ue.outputs import TunnelEvent
 
 MAX_EVENTS = 1000  # Kept of one run, for its ladder; and as many again of its tunnels.
+_SILENCES = (
+    *("timeout", "dns-unreachable", "epdg-silent", "auth-silent", "epdg-dead"),
+    *("call-no-response", "pcscf-unreachable"),
+)
 
 
 class Experiment:
@@ -49,6 +54,7 @@ class Experiment:
     async def check(self) -> None:
         """Raise InputError for whatever can be found without sending a packet."""
         for variant in self.plan.scenario.variants:
+            self._warn(self._doubts(variant))
             async with self._world(variant, 1) as (network, lab):
                 try:
                     self._warn(self.plan.check(variant, lab, network))
@@ -91,8 +97,10 @@ class Experiment:
         place = f"run {run.number}" + (f" of {variant.name!r}" if variant.name else "")
         message = f"{len(failed)} of {total} runs failed. In {place}, {miss}"
         if miss.error:
-            return EpdgError(miss.error.code, message, miss.error.hint)
-        hint = "See what happened with --ladder, or on the timeline of --html FILE."
+            silence = miss.error.code in _SILENCES
+            doubts = " ".join(self._doubts(variant)) if silence else ""
+            return EpdgError(miss.error.code, message, doubts or miss.error.hint)
+        hint = "To see what happened, add --ladder or --html FILE."
         if miss.unmeasured:
             hint = "If it need not be measured here, write it as a range with if_measured = true."
         return EpdgError("expectation-failed", message, hint)
@@ -111,6 +119,9 @@ class Experiment:
         network = MemoryNetwork(nat=nat)
         async with await Lab.start(spec, network, seed=self._seed(number), tracing=False) as lab:
             yield network, lab
+
+    def _doubts(self, variant: Variant) -> list[str]:
+        return unit_doubts(variant.lab) if variant.lab and self.plan.in_lab else []
 
     def _seed(self, number: int) -> bytes:
         return f"run {number} of seed {self.plan.scenario.seed}".encode()

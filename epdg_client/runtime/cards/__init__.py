@@ -34,8 +34,11 @@ def _open_link(spec: str) -> Link:
         return PcscReader(name)
     except ImportError as why:
         extra, package = ("modem", "pyserial") if kind == "at" else ("pcsc", "pyscard")
+        hint = f"Install the {extra} extra of epdg-client, or run: pip install {package}"
+        if not isinstance(why, ModuleNotFoundError):
+            hint = f"{package} is installed: add the system library that it lacks, or rebuild it."
         raise InputError(
             "extra-missing",
             f"--sim {kind} needs {package}, which could not be loaded: {why}.",
-            f"Install the {extra} extra of epdg-client, or run: pip install {package}",
+            hint,
         ) from None

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import queue
+import shutil
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -85,10 +86,12 @@ class PcscReader:
     def _connect(self, wanted: str) -> None:
         result, context = scard.SCardEstablishContext(scard.SCARD_SCOPE_USER)
         if result != scard.SCARD_S_SUCCESS:
+            there = shutil.which("pcscd") or shutil.which("/usr/sbin/pcscd")
             raise InputError(
                 "pcsc-unavailable",
                 f"The PC/SC service cannot be used ({_explain(result)}).",
-                "Install and start pcscd, and check that this user may use it.",
+                f"{'Start' if there else 'Install and start'} pcscd, and check that this user "
+                "may use it.",
             )
         self._context = context
         result, names = scard.SCardListReaders(context, [])

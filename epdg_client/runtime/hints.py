@@ -1,0 +1,93 @@
+"""Fitting an error's hint to the run, so that it offers nothing that was done already.
+
+A hint is written for a user who gave no option. It offers one after "with", "try", "add", "use",
+"give" or "or", and joins its alternatives with ", or" or a semicolon.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+
+from epdg_client.base.errors import EpdgError, InputError
+from epdg_client.config.options import BY_NAME
+from epdg_client.config.settings import Settings
+
+_OPTION = r"--([a-z][a-z0-9-]*)(?: (?!(?:or|and|so|to|if|in|on)\b)([\w,-]*\w))?"
+_OFFER = rf"\b(?:[Ww]ith|[Tt]ry|[Aa]dd|[Uu]se|[Gg]ive|[Oo]r|need) ({_OPTION})"
+# Where to look, once these are given. Another value would show no more.
+_VIEWS = {
+    "record": "Read the recording with `epdg-client decode`.",
+    "html": "The report shows the messages.",
+    "ladder": "The ladder shows the messages.",
+}
+
+
+def given_options(settings: Settings) -> dict[str, object]:
+    """Return the settings that differ from their defaults."""
+    defaults = Settings()._asdict()
+    return {name: value for name, value in settings._asdict().items() if value != defaults[name]}
+
+
+def fitted(error: EpdgError, given: Mapping[str, object]) -> EpdgError:
+    """Return the error with a hint that can work. That of bad input is about what was given."""
+    if isinstance(error, InputError):
+        return error
+    sentences = (_sentence(each, given) for each in re.split(r"(?<=\.) (?=[A-Z])", error.hint))
+    hint = " ".join(filter(None, sentences))
+    if hint == error.hint:
+        return error
+    views = (text for name, text in _VIEWS.items() if given.get(name) and name in error.hint)
+    return EpdgError(error.code, error.message, hint or next(views, "The ePDG's log may say why."))
+
+
+def _sentence(text: str, given: Mapping[str, object]) -> str:
+    def unless_spent(match: re.Match[str]) -> str:
+        return "" if _spent(match[1], match[2], given) else match[0]
+
+    body = text.removesuffix(".")
+    # One of a list that shares its verb: "try --idr sos or --plain-realm".
+    body = re.sub(rf"(?<=\b(?:[Tt]ry|add) ){_OPTION}(?: or|,(?= other)) ", unless_spent, body)
+    body = re.sub(rf"(?<![,;]) or {_OPTION}(?=[,;]|$)", unless_spent, body)
+    parts = ["", *re.split("([,;] or |; )", body)]
+    kept = [
+        (joint, clause)
+        for joint, part in zip(parts[::2], parts[1::2], strict=True)
+        if (clause := _clause(part, given))
+    ]
+    if not kept:
+        return ""
+    body = "".join(joint + clause for joint, clause in kept).removeprefix(kept[0][0])
+    if body == text.removesuffix("."):
+        return text
+    return f"Try {body}." if body.startswith("--") else f"{body[0].upper()}{body[1:]}."
+
+
+def _clause(text: str, given: Mapping[str, object]) -> str:
+    if "opencore-amr" in text:
+        from epdg_client.ims.media.amr import library
+
+        return "" if library() else text
+    if (left_on := re.findall("--([a-z-]+)", text)) and re.fullmatch("Leave .* on", text):
+        off = [f"--no-{flag}" for flag in left_on if given.get(flag.replace("-", "_")) is False]
+        return f"Leave out {' and '.join(off)}" if off else ""
+    for offer, flag, value in re.findall(_OFFER, text):
+        if _spent(flag, value, given):
+            return ""
+        vague = not value and not re.search("other|different", text)
+        if vague and given.get(flag.replace("-", "_")):
+            text = text.replace(offer, f"a different {offer}")
+    return text
+
+
+def _spent(flag: str, value: str | None, given: Mapping[str, object]) -> bool:
+    """Tell whether the option, with this value if one is offered, is in force."""
+    name = flag.replace("-", "_")
+    if not (now := given.get(name)):
+        return False
+    if now is True or name in _VIEWS:
+        return True
+    try:
+        return bool(value and name in BY_NAME and BY_NAME[name].parser(value) == now)
+    except (ValueError, InputError):  # The word stands for a value, as in --ca FILE.
+        return False
