@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING
 
 from epdg_client.base.context import Context
 from epdg_client.base.net import Endpoint
@@ -13,9 +12,7 @@ from epdg_client.ims.sip.endpoint import SipEndpoint
 from epdg_client.ims.sip.message import Header
 from epdg_client.ims.sip.transactions import T1, ServerTransaction
 from epdg_client.ims.sip.transport import Link
-
-if TYPE_CHECKING:
-    from epdg_client.inner.stack import IpStack
+from epdg_client.inner.stack import IpStack
 
 CAPACITY = 64  # Connections, and requests from the network that are remembered.
 MMTEL = '+g.3gpp.icsi-ref="urn%3Aurn-7%3A3gpp-service.ims.icsi.mmtel"'

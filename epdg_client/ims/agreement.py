@@ -91,16 +91,16 @@ class Associations:
 
     def __init__(
         self,
-        ctx: Context,
         transport: SipTransport,
         plain: Link,
         sides: tuple[Side, Side],
         algorithm: str,
         keys: CipherKeys,
     ) -> None:
-        ours, theirs = sides
+        ctx, (ours, theirs) = transport.ctx, sides
         here, there = plain.source.ip, plain.remote.ip
         self.algorithm = algorithm
+        self.verify = "Security-Verify", ""  # For a UE: what Security-Server said of them.
         self._transport = transport
         self._out = Flow(Endpoint(here, ours.port_c), Endpoint(there, theirs.port_s), tcp=False)
         self._in = Flow(Endpoint(here, ours.port_s), Endpoint(there, theirs.port_c), tcp=False)

@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Literal
+from typing import NamedTuple
 
-from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import Endpoint
+from epdg_client.base.tasks import Future
 from epdg_client.base.text import printable
 from epdg_client.ims import failures
-from epdg_client.ims.agent import Agent, silence_limit
-from epdg_client.ims.alternative import CALL_ANONYMOUSLY, REGISTER_AGAIN, emergency_alternative
+from epdg_client.ims.agent import Agent
+from epdg_client.ims.alternative import (
+    CALL_ANONYMOUSLY,
+    REGISTER_AGAIN,
+    Alternative,
+    emergency_alternative,
+)
 from epdg_client.ims.invite import Invite, Wish
 from epdg_client.ims.media.codecs import usable_codecs
 from epdg_client.ims.numbers import SOS, check_dialled
@@ -24,325 +30,236 @@ from epdg_client.ims.sip.message import SipMessage
 from epdg_client.ims.sip.reasons import explained
 
 MAX_INVITES = 6
-MAX_RINGING = 180.0  # As timer C of a proxy (RFC 3261 16.6).
-MAX_RELEASE = 5.0  # The wait for the answer to BYE or CANCEL.
 
-# Takes the P-CSCF and the deadline of Release 18.
-Register = Callable[[Endpoint, float | None], Registration]
+
+class _Retry(NamedTuple):
+    text: str
+    register: bool = False
+    amends: Invite | None = None
 
 
 class EmergencyCall:
-    """`register` is None for a phone that will not register. `held` is what it has from before."""
+    """`held` is the registration from before, and `register` makes a new one if the phone will."""
 
     def __init__(
         self,
         agent: Agent,
-        register: Register | None,
+        register: Callable[[Endpoint, float | None], Registration] | None,
         held: Registration | None,
-        urn: str,
-        duration: float,
-        audio: bytes | None,
+        wish: Wish,
         decided_at: float,
-        on_done: Callable[[CallResult], None],
     ) -> None:
-        self.invite: Invite | None = None  # The latest.
+        self.invites: list[Invite] = []
         self._agent = agent
         self._ctx = agent.ctx
         self._settings = agent.settings
         self._register = register
         self._registration = held
         self._reused = held is not None and held.valid
-        self._wish = Wish(urn, agent.settings.location)
-        self._duration = duration
-        self._audio = audio
+        self._wish = wish
         self._decided_at = decided_at
-        self._on_done = on_done
-        self._state: Literal["new", "waiting", "calling", "talking", "releasing", "done"] = "new"
-        self._mode: Mode | None = None
-        self._anonymous = register is None
-        self._may_go_early = self._went_early = self._repeated = False
-        self._failed_pcscfs: list[Endpoint] = []
-        self._invites = 0
-        self._earlier_audio = b""
-        agent.endpoint.reasons.clear()
-        self._urns = [urn]  # Each is a target only once (RFC 3261 8.1.3.4).
-        self._amended: Invite | None = None
         self._started = self._ctx.now
-        self._times: dict[str, float] = {}  # Of the latest INVITE's steps.
-        self._ending: tuple[EpdgError | None, Literal["phone", "network"] | None] = None, None
-        self._silence = self._threshold = Timer()
-        self._timer = self._ctx.call_later(0, self._start)  # So `on_done` never runs in here.
+        self._anonymous = register is None
+        self._repeated = False
+        self._failed_pcscfs: list[Endpoint] = []
+        self._step: Future[None] = Future()  # What `hang_up` cuts short.
+
+    async def run(self, duration: float) -> CallResult:
+        self._agent.endpoint.reasons.clear()
+        error, self._step = None, self._ctx.start(self._call(duration))
+        try:
+            await self._step
+        except EpdgError as failure:
+            error = failure
+        invite, ended = self.invites[-1] if self.invites else None, self._ctx.now
+        if invite and invite.open:
+            self._step = self._ctx.start(invite.release())
+            with suppress(EpdgError):  # The verdict stands, however this is cut short.
+                await self._step
+        return self._result(invite, error, ended)
 
     def hang_up(self) -> None:
         """A second time, it stops waiting for the answer to BYE or CANCEL."""
-        if self._state == "talking":
-            self._release(None, "phone")
-        elif self._state == "calling":
-            self._release(failures.cancelled(), None)
-        else:
-            self.abort(None)
+        self._step.cancel(failures.cancelled())
 
     def abort(self, error: EpdgError | None) -> None:
-        """End with no more signalling. A call that was already being released keeps its verdict."""
-        if self._state == "releasing":
-            self._finish(*self._ending)
-        else:
-            self._finish(error or (None if self._state == "talking" else failures.cancelled()))
+        """End with no more signalling."""
+        if self.invites:
+            self.invites[-1].close()
+        self._step.cancel(error or failures.cancelled())
 
-    def registration_changed(self) -> None:
-        registration, invite = self._registration, self.invite
-        if self._state == "waiting":
-            self._proceed()
-        elif self._state in ("calling", "talking") and self._mode == "parallel":
-            assert registration is not None and invite is not None
-            if registration.valid and registration.pcscf == invite.pcscf:
-                invite.protect(registration)
-
-    # Getting to the INVITE.
-
-    def _start(self) -> None:
-        try:
-            usable_codecs(self._settings.codec, self._ctx.has_amr)
-        except InputError as error:
-            self._finish(error)
-            return
-        self._state = "waiting"
+    async def _call(self, duration: float) -> None:
+        await self._ctx.sleep(0)  # Recordings have the first request leave on a timer.
+        usable_codecs(self._settings.codec, self._ctx.has_amr)
         if self._registration is not None:
             self._registration.keep_fresh(True)
-            self._await_threshold()
-        elif not self._anonymous:
+        else:
             r18 = self._settings.emerg_reg_rule == "r18"
             self._register_anew(self._decided_at + self._settings.emerg_reg if r18 else None)
-        self._proceed()
+
+        invite = await self._invite()
+        while retry := await self._connect(invite):
+            invite.hang_up()
+            if retry.register:
+                self._register_anew()
+            invite = await self._invite(retry.amends)
+
+        with suppress(TimeoutError):
+            await (self._ctx.within(duration, invite.over) if duration < math.inf else invite.over)
 
     def _register_anew(self, deadline: float | None = None) -> None:
         pcscf = self._agent.next_pcscf(self._failed_pcscfs)
+        if self._register is None:
+            return
         if deadline is not None and deadline <= self._ctx.now:
             self._ctx.note("emerg-reg expired before the tunnel was up", warning=True)
-        elif pcscf is not None and self._register is not None:
-            self._reused = False
-            self._registration = self._register(pcscf, deadline)
+        elif pcscf is not None:
+            self._registration, self._reused = self._register(pcscf, deadline), False
             self._registration.keep_fresh(True)
-            self._await_threshold()
 
-    def _await_threshold(self) -> None:
-        def passed() -> None:
-            self._may_go_early = True
-            if self._state == "waiting":
-                self._proceed()
-
-        self._may_go_early = False
-        self._threshold.cancel()
-        if self._settings.parallel_after is not None and not self._went_early:
-            self._threshold = self._ctx.call_later(self._settings.parallel_after, passed)
-
-    def _proceed(self) -> None:
-        """Send the INVITE that the state of the registration allows, if there is one yet."""
+    async def _invite(self, amends: Invite | None = None) -> Invite:
+        """Send an INVITE as soon as the registration allows one."""
         registration = None if self._anonymous else self._registration
-        if registration is not None and registration.outcome == "pending":
-            # A P-CSCF that has passed on a 401 may not know that registration is under way.
-            if self._may_go_early and not self._went_early and not registration.challenged:
-                self._went_early = True
-                self._ctx.note("registration is slow; calling in parallel with it")
-                self._send("parallel", registration.pcscf)
-        elif registration is not None and registration.valid:
-            self._send("registered", registration.pcscf)
-        elif pcscf := self._agent.next_pcscf(self._failed_pcscfs):
-            self._send("anonymous", pcscf)
+        mode: Mode
+        if registration and await self._too_slow(registration):
+            self._ctx.note("registration is slow; calling in parallel with it")
+            mode, pcscf = "parallel", registration.pcscf
+        elif registration and registration.valid:
+            mode, pcscf = "registered", registration.pcscf
+        elif found := self._agent.next_pcscf(self._failed_pcscfs):
+            mode, pcscf, registration = "anonymous", found, None
         else:
-            self._finish(failures.no_pcscf(self._agent.pcscfs))
+            raise failures.no_pcscf(self._agent.pcscfs)
+        self.invites.append(Invite(self._agent, self._wish, mode, pcscf, registration, amends))
+        return self.invites[-1]
 
-    def _send(self, mode: Mode, pcscf: Endpoint) -> None:
-        self._state, self._mode = "calling", mode
-        self._invites += 1
-        if self.invite is not None:
-            self._earlier_audio += self.invite.media.stop().audio
-        self._times = {"invite": self._ctx.now}
-        registration = self._registration if mode == "registered" else None
-        amends, self._amended = self._amended, None
-        self.invite = Invite(
-            self._agent, self, self._wish, pcscf, registration, self._audio, amends
-        )
-        seconds = self._settings.emerg_request
-        self._set_timer(seconds, self._request_expired)
-        if self._agent.next_pcscf([*self._failed_pcscfs, pcscf]):
-            limit = silence_limit(seconds)
-            why = f"{pcscf} has been silent for {limit:g} s"
-            self._silence = self._ctx.call_later(limit, lambda: self.unreachable(why))
+    async def _too_slow(self, registration: Registration) -> bool:
+        """Wait for its end; or, once in a call, only until it is time to call in parallel."""
+        threshold = self._settings.parallel_after
+        if threshold is None or any(each.mode == "parallel" for each in self.invites):
+            await registration.settled
+        else:
+            try:
+                await self._ctx.within(threshold, registration.settled)
+            except TimeoutError:
+                # A P-CSCF that has passed on a 401 may not know that registration is under way.
+                await registration.challenge_over.until(lambda: not registration.challenged)
+        return not registration.settled.done
 
-    def _set_timer(self, seconds: float, callback: Callable[[], object]) -> None:
-        self._timer.cancel()
-        self._silence.cancel()
-        if math.isfinite(seconds):
-            self._timer = self._ctx.call_later(seconds, callback)
+    async def _connect(self, invite: Invite) -> _Retry | None:
+        """Return None once it is answered, or how to try again. Raises if there is no way."""
+        impatient = self._agent.next_pcscf([*self._failed_pcscfs, invite.pcscf]) is not None
+        match await invite.outcome(impatient=impatient):
+            case SipMessage() as response if response.status < 300:
+                invite.confirm(response)
+                return None
+            case SipMessage() as response:
+                why = f"the INVITE got {explained(response)}"
+                alternative = emergency_alternative(self._ctx, response)
+                error = failures.rejected(response, invite.mode, alternative)
+                retry = self._after_refusal(invite, response, alternative)
+            case str() as why:
+                error, retry = failures.unreachable(why), self._elsewhere(invite)
+            case None:
+                seconds, heard = self._settings.emerg_request, invite.transaction.heard
+                why, retry = f"emerg-request ({seconds:g} s) has expired", None
+                error = failures.no_response(invite.pcscf, seconds, invite.mode, heard=heard)
+        if retry is None and invite.mode == "parallel":
+            retry = _Retry("calling again once registration has ended")
+        if retry is None or len(self.invites) >= MAX_INVITES:
+            raise error
+        self._ctx.note(f"{why}; {retry.text}")
+        return retry
 
-    # What becomes of an INVITE.
-
-    def heard(self, status: int) -> None:
-        self._silence.cancel()
-        if status > 100 and "ringing" not in self._times:  # As 183, if unknown (RFC 3261 8.1.3.2).
-            self._times["ringing"] = self._ctx.now
-            error = failures.unanswered(MAX_RINGING)
-            self._set_timer(MAX_RINGING, lambda: self._release(error, None))
-
-    def answered(self) -> None:
-        self._state = "talking"
-        self._times["answer"] = self._ctx.now
-        self._set_timer(self._duration, self.hang_up)
-
-    def ended(self, error: EpdgError | None, by: Literal["phone", "network"]) -> None:
-        self._finish(error, by)
-
-    def unreachable(self, why: str) -> None:
-        if not self._try_elsewhere(why):
-            self._release(failures.unreachable(why), None)
-
-    def _request_expired(self) -> None:
-        assert self.invite is not None
-        seconds, heard = self._settings.emerg_request, self.invite.transaction.heard
-        if not self._wait_for_registration(f"emerg-request ({seconds:g} s) has expired"):
-            error = failures.no_response(self.invite.pcscf, seconds, self._mode, heard=heard)
-            self._release(error, None)
-
-    def refused(self, response: SipMessage) -> None:
-        status, why = response.status, f"the INVITE got {explained(response)}"
-        least = min_se(response)
+    def _after_refusal(
+        self, invite: Invite, response: SipMessage, alternative: Alternative | None
+    ) -> _Retry | None:
+        status, least = response.status, min_se(response)
         if status in (413, 415, 424) and self._wish.location is not None:
-            self._wish, self._amended = self._wish._replace(location=None), self.invite
-            again = self._retry(f"{why}; calling without the location")
-        elif status == 422 and least > self._wish.min_se:
-            self._wish, self._amended = self._wish._replace(min_se=least), self.invite
-            again = self._retry(f"{why}; asking for a session interval of {least} s")
-        elif status in (305, 503):
-            again = self._try_elsewhere(why)
-        else:
-            again = status == 380 and self._follow(response, why)
-        if not (again or self._wait_for_registration(why)):
-            alternative = emergency_alternative(self._ctx, response)
-            self._finish(failures.rejected(response, self._mode, alternative))
+            self._wish = self._wish._replace(location=None)
+            return _Retry("calling without the location", amends=invite)
+        if status == 422 and least > self._wish.min_se:
+            self._wish = self._wish._replace(min_se=least)
+            return _Retry(f"asking for a session interval of {least} s", amends=invite)
+        if status in (305, 503):
+            return self._elsewhere(invite)
+        return self._redirected(invite, response, alternative) if status == 380 else None
 
-    def _follow(self, response: SipMessage, why: str) -> bool:
+    def _redirected(
+        self, invite: Invite, response: SipMessage, alternative: Alternative | None
+    ) -> _Retry | None:
         """Act on a 380 (TS 24.229 5.1.6.8.1, R.2.2.6.1)."""
         urn = next(filter(None, (_service(each.uri) for each in response.addresses("Contact"))), "")
-        moved = urn not in ("", *self._urns)
+        moved = urn not in ("", *(each.wish.urn for each in self.invites))  # RFC 3261 8.1.3.4.
         if moved:
-            self._urns.append(urn)
             self._wish = self._wish._replace(urn=urn)
-        alternative, registration = emergency_alternative(self._ctx, response), self._registration
-        if alternative is None or registration is None or self._mode != "registered":
-            return moved and self._retry(f"{why}; calling {urn}")
+        if alternative is None or invite.identity is None:
+            return _Retry(f"calling {urn}") if moved else None
         # Only our own P-CSCF may give orders.
         asserted = [each.uri for each in response.addresses("P-Asserted-Identity")]
-        action = alternative.action if registration.path in asserted else ""
+        action = alternative.action if invite.identity.path in asserted else ""
         if action == CALL_ANONYMOUSLY:
             self._anonymous = True
-            return self._retry(f"{why}; calling anonymously, as it asks")
+            return _Retry("calling anonymously, as it asks")
         if self._repeated and not moved:
-            return False
+            return None
         self._repeated = True
         if action == REGISTER_AGAIN:
-            return self._retry(f"{why}; registering again, as it asks", register=True)
-        return self._retry(f"{why}; calling {self._wish.urn}")
+            return _Retry("registering again, as it asks", register=True)
+        return _Retry(f"calling {self._wish.urn}")
 
-    def _wait_for_registration(self, why: str) -> bool:
-        """A call in parallel that has failed is not tried again until registration has ended."""
-        text = f"{why}; calling again once registration has ended"
-        return self._mode == "parallel" and self._retry(text)
-
-    def _try_elsewhere(self, why: str) -> bool:
-        assert self.invite is not None
-        if self._mode == "parallel":
-            return self._wait_for_registration(why)
-        self._failed_pcscfs.append(self.invite.pcscf)
-        self._agent.avoid(self.invite.pcscf)
+    def _elsewhere(self, invite: Invite) -> _Retry | None:
+        if invite.mode == "parallel":  # The registration will find the P-CSCF.
+            return None
+        self._failed_pcscfs.append(invite.pcscf)
+        self._agent.avoid(invite.pcscf)
         following = self._agent.next_pcscf(self._failed_pcscfs)
-        text = f"{why}; trying the P-CSCF {following}"
-        return following is not None and self._retry(text, register=self._mode == "registered")
+        return following and _Retry(f"trying the P-CSCF {following}", invite.mode == "registered")
 
-    def _retry(self, text: str, *, register: bool = False) -> bool:
-        assert self.invite is not None
-        if self._invites >= MAX_INVITES:
-            return False
-        self._ctx.note(text)
-        self._timer.cancel()
-        self._silence.cancel()
-        self.invite.hang_up()
-        self._state = "waiting"
-        if register:
-            self._register_anew()
-        self._proceed()
-        return True
-
-    # The end.
-
-    def _release(self, error: EpdgError | None, by: Literal["phone"] | None) -> None:
-        assert self.invite is not None
-        self._state, self._ending = "releasing", (error, by)
-        self._times["end"] = self._ctx.now
-
-        def give_up() -> None:
-            text = f"the network did not confirm the end of the call within {MAX_RELEASE:g} s"
-            self._ctx.note(text, warning=True)
-            self._finish(error, by)
-
-        self._set_timer(MAX_RELEASE, give_up)
-        self.invite.hang_up(lambda: self._finish(error, by))
-        if not self.invite.transaction.heard or (error and self.invite.status):
-            self._finish(error, by)  # No CANCEL could be sent, so there is nothing to wait for.
-
-    def _finish(
-        self, error: EpdgError | None, by: Literal["phone", "network"] | None = None
-    ) -> None:
-        if self._state == "done":
-            return
-        self._state = "done"
-        self._times.setdefault("end", self._ctx.now)
-        for timer in (self._timer, self._silence, self._threshold):
-            timer.cancel()
-        result = CallResult(self._wish.urn, error, ended_by=by, timings_ms=self._timings())
-        result = replace(result, reasons=[each._asdict() for each in self._agent.endpoint.reasons])
+    def _result(self, invite: Invite | None, error: EpdgError | None, ended: float) -> CallResult:
+        reasons = [each._asdict() for each in self._agent.endpoint.reasons]
+        timings = self._timings(invite.times if invite else {}, ended)
+        result = CallResult(self._wish.urn, error, reasons=reasons, timings_ms=timings)
         if registration := self._registration:
             registration.keep_fresh(False)
             outcome = "reused" if self._reused else registration.outcome
             identity = next(map(printable, registration.identities), None)
             result = replace(result, registration=outcome, identity=identity)
-        if self.invite is not None:
-            self.invite.close()
-            result = self._with_invite(result, self.invite)
-        self._on_done(result)
-
-    def _with_invite(self, result: CallResult, invite: Invite) -> CallResult:
-        media, answered = invite.media.stop(), "answer" in self._times
+        if invite is None:
+            return result
+        invite.close()
+        media, answered = invite.media.stop(), "answer" in invite.times
         if answered and media.rtp_sent > 1 and not media.rtp_received:
             self._ctx.note("the call was answered, but no audio came back", warning=True)
         associations = invite.registration.associations if invite.registration else None
         return replace(
             result,
-            mode=self._mode,
+            error=None if answered and error and error.code == "call-cancelled" else error,
+            mode=invite.mode,
             answered=answered,
             status=invite.status,
-            invites=self._invites,
+            ended_by=invite.ended_by,
+            invites=len(self.invites),
             pcscf=invite.pcscf.ip,
             transport="tcp" if invite.transaction.flow.tcp else "udp",
             protected=associations is not None,
             security=associations.algorithm if associations else None,
             location_sent=invite.wish.location is not None,
-            earlier_audio=self._earlier_audio,
+            earlier_audio=b"".join(each.media.stop().audio for each in self.invites[:-1]),
             **media._asdict(),
         )
 
-    def _timings(self) -> dict[str, float]:
-        at, registration = self._times.get, None if self._reused else self._registration
+    def _timings(self, times: dict[str, float], ended: float) -> dict[str, float]:
+        at, registration = times.get, self._registration
         spans = {
-            "registration": (registration.started, registration.ended)
-            if registration
-            else (0, None),
             "until_invite": (self._started, at("invite")),
             "invite_to_ringing": (at("invite"), at("ringing")),
             "invite_to_answer": (at("invite"), at("answer")),
             "time_to_answer": (self._decided_at, at("answer")),
-            "talk": (at("answer"), at("end")),
+            "talk": (at("answer"), ended),
         }
+        if registration and registration.settled.done and not self._reused:
+            spans = {"registration": (registration.started, registration.settled.result()), **spans}
         return {
             name: round((end - start) * 1000, 3)
             for name, (start, end) in spans.items()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError
@@ -12,13 +11,12 @@ from epdg_client.base.net import Endpoint
 from epdg_client.config.settings import Settings
 from epdg_client.ims.agent import Agent
 from epdg_client.ims.call import EmergencyCall
+from epdg_client.ims.invite import Wish
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import CallResult
 from epdg_client.ims.session import CAPABILITIES, unsupported
 from epdg_client.ims.sip.transactions import ServerTransaction
-
-if TYPE_CHECKING:
-    from epdg_client.inner.stack import IpStack
+from epdg_client.inner.stack import IpStack
 
 # This phone takes no calls, not even a callback. A P-CSCF may use OPTIONS to see that it lives.
 _OUT_OF_DIALOG = {"OPTIONS": 200, "INVITE": 480, "BYE": 481, "PRACK": 481, "UPDATE": 481}
@@ -60,27 +58,29 @@ class ImsClient:
         decided_at: float,
         on_done: Callable[[CallResult], object],
     ) -> None:
-        """Call, and hang up `duration` seconds after the answer. `on_done` runs once, later."""
+        """Call, and hang up `duration` seconds after the answer."""
+        self._agent.ctx.start(self._place(urn, duration, audio, decided_at)).then(on_done)
 
-        def done(result: CallResult) -> None:
-            self._call = None
-            on_done(result)
-
+    async def _place(
+        self, urn: str, duration: float, audio: bytes | None, decided_at: float
+    ) -> CallResult:
         if self._closed:
-            error = EpdgError("not-attached", "The tunnel is gone.", "Attach again.")
-        elif self._call is not None:
-            error = EpdgError("call-in-progress", "A call is in progress.", "Hang up first.")
-        else:
-            held = self._registration
-            if held is not None and not (held.valid or held.outcome == "pending"):
-                held.close()
-                held = self._registration = None
-            register = self._register if self._credentials else None
-            self._call = EmergencyCall(
-                self._agent, register, held, urn, duration, audio, decided_at, done
+            return CallResult(
+                urn, EpdgError("not-attached", "The tunnel is gone.", "Attach again.")
             )
-            return
-        self._agent.ctx.call_later(0, lambda: on_done(CallResult(urn, error)))
+        if self._call is not None:
+            busy = EpdgError("call-in-progress", "A call is in progress.", "Hang up first.")
+            return CallResult(urn, busy)
+        held = self._registration
+        if held is not None and not (held.valid or held.outcome == "pending"):
+            held.close()
+            held = self._registration = None
+        register = self._register if self._credentials else None
+        wish = Wish(urn, self._agent.settings.location, audio)
+        self._call = EmergencyCall(self._agent, register, held, wish, decided_at)
+        result = await self._call.run(duration)
+        self._call = None
+        return result
 
     def hang_up(self) -> None:
         """End the call, answered or not. Does nothing if there is none."""
@@ -106,18 +106,12 @@ class ImsClient:
         assert self._credentials is not None
         if self._registration is not None:
             self._registration.close()  # There is only ever one (TS 24.229 5.1.6.2).
-        self._registration = Registration(self._agent, *self._credentials, self._on_change)
-        self._registration.start(pcscf, deadline)
+        self._registration = Registration(self._agent, *self._credentials, pcscf, deadline)
         return self._registration
-
-    def _on_change(self) -> None:
-        if self._call is not None:
-            self._call.registration_changed()
 
     def _on_request(self, transaction: ServerTransaction) -> None:
         request = transaction.request
-        invite = self._call.invite if self._call else None
-        if invite is not None and invite.take_request(transaction):
+        if self._call and self._call.invites and self._call.invites[-1].take_request(transaction):
             return
         if request.tag("To"):
             self._agent.ctx.drop("sip-stray", f"a {request.method[:20]} is in no dialog of ours")

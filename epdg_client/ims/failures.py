@@ -53,6 +53,14 @@ def unanswered(seconds: float) -> EpdgError:
     )
 
 
+def bad_sdp(fault: Exception) -> EpdgError:
+    return EpdgError(
+        "call-bad-sdp",
+        f"The call was answered, but with no usable SDP: {fault}.",
+        "Record the call with --record and look at the 200 to the INVITE.",
+    )
+
+
 def dropped(why: str) -> EpdgError:
     hint = "Look for the last SIP messages in the ladder or a recording."
     return EpdgError("call-dropped", f"The call was dropped: {why}.", hint)
@@ -66,7 +74,7 @@ def unreachable(why: str) -> EpdgError:
     )
 
 
-def no_response(pcscf: Endpoint, seconds: float, mode: Mode | None, *, heard: bool) -> EpdgError:
+def no_response(pcscf: Endpoint, seconds: float, mode: Mode, *, heard: bool) -> EpdgError:
     what, hint = "did not answer the INVITE", "Check that the P-CSCF is up and reachable."
     if heard:
         what, hint = "took the INVITE, but nothing rang", "Check the route to the PSAP."
@@ -76,7 +84,7 @@ def no_response(pcscf: Endpoint, seconds: float, mode: Mode | None, *, heard: bo
     return EpdgError("call-no-response", message, hint)
 
 
-def rejected(response: SipMessage, mode: Mode | None, alternative: Alternative | None) -> EpdgError:
+def rejected(response: SipMessage, mode: Mode, alternative: Alternative | None) -> EpdgError:
     reason = f' ("{alternative.reason}")' if alternative and alternative.reason else ""
     hint = _HINTS.get(response.status, "The P-CSCF's log should say why.")
     if response.status == 403 and mode == "anonymous":

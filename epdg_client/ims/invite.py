@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint
+from epdg_client.base.tasks import Future, first
 from epdg_client.base.text import printable
 from epdg_client.config.settings import Location
 from epdg_client.ims import failures
-from epdg_client.ims.agent import MMTEL, Agent
+from epdg_client.ims.agent import MMTEL, Agent, silence_limit
 from epdg_client.ims.location import pidf_lo
 from epdg_client.ims.media.session import MediaSession
 from epdg_client.ims.registration import Registration
+from epdg_client.ims.result import Mode
 from epdg_client.ims.session import ACCEPT, ALLOW, SUPPORTED, Session, reliable_number
 from epdg_client.ims.sip.bodies import PIDF, SDP, find_body, multipart
 from epdg_client.ims.sip.dialog import Dialog
 from epdg_client.ims.sip.message import Header, SipMessage
 from epdg_client.ims.sip.reasons import abnormal, explained, reasons
-from epdg_client.ims.sip.transactions import ClientTransaction, ServerTransaction, ignore
+from epdg_client.ims.sip.transactions import ClientTransaction, ServerTransaction
 from epdg_client.ims.sip.transport import Link
 
 MAX_DIALOGS = 8  # That one INVITE may fork into.
+MAX_RINGING = 180.0  # As timer C of a proxy (RFC 3261 16.6).
+MAX_RELEASE = 5.0  # The wait for the answer to BYE or CANCEL.
 ANONYMOUS = '"Anonymous" <sip:anonymous@anonymous.invalid>'
 
 
@@ -31,21 +35,8 @@ class Wish(NamedTuple):
 
     urn: str
     location: Location | None
+    audio: bytes | None
     min_se: int = 0
-
-
-class Listener(Protocol):
-    def heard(self, status: int) -> None:
-        """A provisional response has come."""
-
-    def answered(self) -> None: ...
-
-    def refused(self, response: SipMessage) -> None: ...
-
-    def unreachable(self, why: str) -> None: ...
-
-    def ended(self, error: EpdgError | None, by: Literal["phone", "network"]) -> None:
-        """The answered call is over, and not by `hang_up`."""
 
 
 class _Fork:
@@ -58,7 +49,7 @@ class _Fork:
 
 
 class Invite:
-    """With no `registration` it is the anonymous INVITE of 5.1.6.8.2.
+    """Sent at once. Unless `mode` is `registered`, it is the anonymous INVITE of 5.1.6.8.2.
 
     `amends` is the refused INVITE that this one corrects (RFC 3261 8.1.3.5).
     """
@@ -66,63 +57,105 @@ class Invite:
     def __init__(
         self,
         agent: Agent,
-        listener: Listener,
         wish: Wish,
+        mode: Mode,
         pcscf: Endpoint,
         registration: Registration | None,
-        audio: bytes | None,
-        amends: Invite | None = None,
+        amends: Invite | None,
     ) -> None:
         self.wish = wish
+        self.mode = mode
         self.pcscf = pcscf
-        self.registration = registration
+        self.identity = registration if mode == "registered" else None
+        self.registration = self.identity  # A call in parallel may get one later.
         self.status: int | None = None
+        self.times = {"invite": agent.ctx.now}
+        self.open = True  # Once it is not, an answer that still comes gets ACK and BYE.
+        self.over: Future[None] = Future()  # The answered call has ended, and not by `hang_up`.
+        self.ended_by: Literal["phone", "network"] | None = None
         self._agent = agent
         self._ctx = agent.ctx
-        self._listener: Listener | None = listener
-        self._identity: Registration | None = registration  # `protect` does not change it.
         self._plain = agent.link(pcscf)
-        self.media = MediaSession(
-            agent.ctx, agent.stack, self._plain.source.ip, codecs=agent.settings.codec, audio=audio
-        )
+        ip, codecs = self._plain.source.ip, agent.settings.codec
+        self.media = MediaSession(agent.ctx, agent.stack, ip, codecs=codecs, audio=wish.audio)
         self._forks: dict[str, _Fork] = {}
         self._audible: _Fork | None = None  # Whose answer the audio follows.
         self._session: Session | None = None  # The one that was answered.
-        self._on_settled: Callable[[], object] = ignore
+        self._heard: Future[None] = Future()
+        self._ringing: Future[None] = Future()
+        self._released: Future[object] = Future()
         self._location_faulted = False
-        same = amends and (amends.pcscf, amends._identity) == (pcscf, registration)
+        same = amends and (amends.pcscf, amends.identity) == (pcscf, self.identity)
         request = self._build(amends.transaction.request if amends and same else None)
         self.transaction: ClientTransaction = agent.endpoint.request(request, self.link())
         self.transaction.on_response = self._receive
-        self.transaction.on_failure = self._unreachable
+        if registration and mode == "parallel":
+            registration.settled.then(lambda _: self._protect(registration))
 
-    def protect(self, registration: Registration) -> None:
-        """Move the rest of a call that began in parallel onto the security association."""
-        if self.registration is None and registration.associations:
-            self.registration = registration
-            self._announce()
+    async def outcome(self, *, impatient: bool) -> SipMessage | str | None:
+        """Return the final response; why none will come; or None if emerg-request expires."""
+        ctx, final, seconds = self._ctx, self.transaction.final, self._agent.settings.emerg_request
+        with ctx.sleep(seconds) as emerg_request:
+            if impatient:
+                with ctx.sleep(limit := silence_limit(seconds)) as silence:
+                    if await first(final, self._heard, silence) is silence:
+                        return f"{self.pcscf} has been silent for {limit:g} s"
+            if await first(final, self._ringing, emerg_request) is emerg_request:
+                return None
+        try:
+            return await ctx.within(MAX_RINGING, final)
+        except TimeoutError:
+            raise failures.unanswered(MAX_RINGING) from None
 
-    def hang_up(self, on_settled: Callable[[], object] = ignore) -> None:
-        """Send BYE or CANCEL. `on_settled` runs when the network has taken note."""
-        self._on_settled = on_settled
-        session = self._session
-        self._detach()
+    def confirm(self, response: SipMessage) -> None:
+        """Begin the call that this 2xx answers. Raises if no audio can be agreed."""
+        fork = self._forks[response.tag("To")]
+        # A reliable answer stands, and may have been updated since (RFC 6337 3.1.1).
+        if self._audible is not fork or fork.session.offering:
+            try:
+                self.media.take_answer(find_body(response, SDP) or fork.answer or b"")
+            except (MalformedError, EpdgError) as error:
+                fork.session.bye()
+                self.ended_by = "phone"
+                self.close()
+                raise error if isinstance(error, EpdgError) else failures.bad_sdp(error) from None
+        for other in self._forks.values():
+            if other is not fork:
+                other.session.close()
+        self._session, fork.session.over = fork.session, False
+        fork.session.confirm(response)
+        self.media.start()
+        self._announce()
+        self.times["answer"] = self._ctx.now
+
+    async def release(self) -> None:
+        """Hang up, and wait until the network has taken note."""
+        with self._ctx.sleep(MAX_RELEASE) as timeout:
+            self.hang_up()
+            if await first(self._released, timeout) is timeout:
+                text = f"the network did not confirm the end of the call within {MAX_RELEASE:g} s"
+                self._ctx.note(text, warning=True)
+
+    def hang_up(self) -> None:
+        """Send BYE or CANCEL."""
+        session, self._released = self._session, Future()
         if session is not None:
+            self._close_dialogs()
             self.media.stop_sending()
-            bye = session.bye()
-            bye.on_response = lambda response: response.status >= 200 and on_settled()
-            bye.on_failure = lambda _: on_settled()
+            self.ended_by = "phone"
+            session.bye().final.then(self._released.set)
         else:
-            self.media.stop()
+            self.close()
             self.transaction.cancel()
+            if self.status or not self.transaction.heard:  # No CANCEL can be sent.
+                self._released.set(None)
 
     def close(self) -> None:
-        self._detach()
+        self._close_dialogs()
         self.media.stop()
 
-    def _detach(self) -> None:
-        """Tell the listener no more. An answer that still comes gets ACK and BYE."""
-        self._listener = self._session = None
+    def _close_dialogs(self) -> None:
+        self.open, self._session = False, None
         for fork in self._forks.values():
             fork.session.close()
 
@@ -145,7 +178,7 @@ class Invite:
 
     def contact(self) -> str:
         user = f"{self.registration.user}@" if self.registration else ""
-        extra = self._agent.instance if self._identity is None else f"{MMTEL};audio"
+        extra = self._agent.instance if self.identity is None else f"{MMTEL};audio"
         return f"<sip:{user}{self.link().contact}>;{extra}"
 
     def headers(self, method: str | None) -> list[Header]:
@@ -156,27 +189,28 @@ class Invite:
     def ended(self, session: Session, fault: str | SipMessage) -> None:
         if session is not self._session:
             return
+        self.close()
+        self.ended_by = "phone" if isinstance(fault, str) else "network"
         if isinstance(fault, str):
-            self._finish(lambda listener: listener.ended(failures.dropped(fault), "phone"))
-            return
-        error, why = None, f"the network sent {explained(fault)}"
-        if abnormal(fault) and not self._agent.settings.ignore_bye_cause:
-            error = failures.dropped(why)
-        elif reasons(fault):
-            self._ctx.note(why, warning=abnormal(fault))
-        self._finish(lambda listener: listener.ended(error, "network"))
+            self.over.fail(failures.dropped(fault))
+        elif abnormal(fault) and not self._agent.settings.ignore_bye_cause:
+            self.over.fail(failures.dropped(f"the network sent {explained(fault)}"))
+        else:
+            if reasons(fault):
+                self._ctx.note(f"the network sent {explained(fault)}", warning=abnormal(fault))
+            self.over.set(None)
 
     # The request.
 
     def _build(self, earlier: SipMessage | None) -> SipMessage:
-        token, registration, wish = self._agent.endpoint.token, self.registration, self.wish
+        token, registration, wish = self._agent.endpoint.token, self.identity, self.wish
         routes = [f"sip:{self.link().remote};lr"]
         caller, preferred = ANONYMOUS, []
         if registration is not None:
             routes += registration.service_route
-            first, *others = registration.identities
-            numbers = [each for each in others if each[:4] == "tel:" != first[:4]]
-            caller, preferred = f"<{first}>", [first, *numbers[:1]]
+            best, *others = registration.identities
+            numbers = [each for each in others if each[:4] == "tel:" != best[:4]]
+            caller, preferred = f"<{best}>", [best, *numbers[:1]]
         headers = [
             *(("Route", f"<{each}>") for each in routes),
             ("From", earlier.get("From") if earlier else f"{caller};tag={token('sip-tag')}"),
@@ -217,24 +251,16 @@ class Invite:
             text = f"the network could not use the location: {printable(fault[:100])}"
             self._ctx.note(text, warning=True)
         if response.status >= 300:
-            self._on_settled()
-            self._finish(lambda listener: listener.refused(response))
+            self._released.set(None)
         elif response.status >= 200:
-            self._take_success(response)
-        elif self._listener is not None:
-            if response.status > 100 and response.tag("To") and (fork := self._fork(response)):
-                self._take_progress(fork, response)
-            self._listener.heard(response.status)
-
-    def _unreachable(self, why: str) -> None:
-        self._on_settled()
-        self._finish(lambda listener: listener.unreachable(why))
-
-    def _finish(self, tell: Callable[[Listener], None]) -> None:
-        listener = self._listener
-        self.close()
-        if listener is not None:
-            tell(listener)
+            self._acknowledge(response)
+        elif self.open:
+            if response.status > 100:  # As 183, if unknown (RFC 3261 8.1.3.2).
+                if response.tag("To") and (fork := self._fork(response)):
+                    self._take_progress(fork, response)
+                self.times.setdefault("ringing", self._ctx.now)
+                self._ringing.set(None)
+            self._heard.set(None)
 
     def _fork(self, response: SipMessage) -> _Fork | None:
         tag = response.tag("To")
@@ -265,46 +291,25 @@ class Invite:
             fork.answer, self._audible = answer, fork
             fork.session.offering = reliable_number(response) is None
 
-    def _take_success(self, response: SipMessage) -> None:
+    def _acknowledge(self, response: SipMessage) -> None:
         fork = self._fork(response)
         if fork is None:
             return
         if fork.repeat_ack is not None:
             fork.repeat_ack()
             return
-        session, listener = fork.session, self._listener
-        session.dialog.take_routes(response)
-        fork.repeat_ack = session.acknowledge(response, self.transaction.link)
-        if listener is None or self._session is not None:  # Too late, or a second answer.
-            session.bye().on_response = lambda _: self._on_settled()
-            return
-        if error := self._settle_audio(fork, response):
-            session.bye()
-            self._finish(lambda listener: listener.ended(error, "phone"))
-            return
-        for other in self._forks.values():
-            if other is not fork:
-                other.session.close()
-        self._session, session.over = session, False
-        session.confirm(response)
-        self.media.start()
-        self._announce()
-        listener.answered()
+        fork.session.dialog.take_routes(response)
+        fork.repeat_ack = fork.session.acknowledge(response, self.transaction.link)
+        if not self.open or self._session is not None:  # Too late, or a second answer.
+            fork.session.bye().on_response = lambda _: self._released.set(None)
 
-    def _settle_audio(self, fork: _Fork, response: SipMessage) -> EpdgError | None:
-        if self._audible is fork and not fork.session.offering:
-            return None  # Agreed reliably, and perhaps updated since (RFC 6337 3.1.1).
-        try:
-            self.media.take_answer(find_body(response, SDP) or fork.answer or b"")
-        except MalformedError as error:
-            return EpdgError(
-                "call-bad-sdp",
-                f"The call was answered, but with no usable SDP: {error}.",
-                "Record the call with --record and look at the 200 to the INVITE.",
-            )
-        except EpdgError as error:
-            return error
-        return None
+    # A call that began in parallel.
+
+    def _protect(self, registration: Registration) -> None:
+        usable = registration.valid and registration.pcscf == self.pcscf
+        if self.open and usable and registration.associations:
+            self.registration = registration
+            self._announce()
 
     def _announce(self) -> None:
         """Give the peer our protected Contact, once there are both that and an answer."""

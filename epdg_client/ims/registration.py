@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Literal
 
 from epdg_client.base.context import Timer
-from epdg_client.base.errors import MalformedError
+from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint
+from epdg_client.base.tasks import Future, Signal
 from epdg_client.base.text import printable
 from epdg_client.ims import agreement, digest
 from epdg_client.ims.agent import MMTEL, Agent, silence_limit
@@ -19,22 +20,35 @@ from epdg_client.ims.sip.message import Header, SipMessage
 from epdg_client.ims.sip.reasons import explained
 from epdg_client.ims.sip.transactions import LIFETIME, ClientTransaction
 from epdg_client.ims.sip.transport import Link
-from epdg_client.sim.usim import AkaAnswer, AkaChallenge, AkaSuccess, AkaSyncFailure, CardFailure
+from epdg_client.sim.usim import AkaChallenge, AkaSuccess, AkaSyncFailure, CardFailure
 
 EXPIRES = 600_000
 MAX_REGISTERS = 8  # For one registration or refresh, over all P-CSCFs.
 MAX_INVALID_CHALLENGES = 2  # In a row (TS 24.229 5.1.1.5.12).
 MIN_REFRESH_DELAY = 1.0
 
+# After a setback: give up, try the same P-CSCF, or try the next. `avoid` also puts this one last.
+Step = Literal["stop", "again", "next", "avoid"]
+
+
+class _SetbackError(EpdgError):
+    def __init__(self, outcome: RegistrationOutcome, why: str, step: Step = "stop") -> None:
+        super().__init__(outcome, why)
+        self.outcome, self.step = outcome, step
+
 
 class Registration:
-    """`on_change` runs when `outcome` is settled, and when a challenge has been answered."""
+    """Starts at once. With no `deadline`, that of Release 18, each REGISTER gets emerg-reg anew."""
 
-    def __init__(self, agent: Agent, imsi: str, home: Plmn, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, agent: Agent, imsi: str, home: Plmn, pcscf: Endpoint, deadline: float | None
+    ) -> None:
+        self.pcscf = pcscf
         self.outcome: RegistrationOutcome = "pending"
+        self.settled: Future[float] = Future()  # When it stopped being pending.
         self.challenged = False  # Between a 401 and the REGISTER that answers it.
+        self.challenge_over = Signal()
         self.started = agent.ctx.now
-        self.ended: float | None = None
         self.associations: Associations | None = None
         self.identities: list[str] = []  # The best first.
         self.service_route: list[str] = []
@@ -42,25 +56,20 @@ class Registration:
         self.user = agent.endpoint.token("sip-contact")
         self._agent = agent
         self._ctx = agent.ctx
-        self._on_change = on_change
+        self._deadline = deadline
         self._domain = f"ims.{home.labels}.3gppnetwork.org"
-        self._impi = f"{imsi}@{self._domain}"
-        self._tried: list[Endpoint] = []
+        self._uri, self._impi = f"sip:{self._domain}", f"{imsi}@{self._domain}"
         self._transaction: ClientTransaction | None = None
+        self._offer: Side | None = None
         self._temporary: Associations | None = None
         self._retired: Associations | None = None
-        self._verify: dict[Associations, list[str]] = {}  # What Security-Server said of each.
         self._asked = EXPIRES
         self._sent = self._invalid = 0
-        self._restarted = self._busy = self._kept_fresh = False
+        self._kept_fresh = self._identified = False
         self._refresh_at = self._expires_at = 0.0
-        self._emerg_reg = self._silence = self._refresh = self._retirement = Timer()
-
-    def start(self, pcscf: Endpoint, deadline: float | None) -> None:
-        """`deadline` is that of Release 18. Without it, each REGISTER gets emerg-reg anew."""
-        self._deadline = deadline
-        self._busy = True
-        self._begin(pcscf)
+        self._emerg_reg = self._silence = self._next_refresh = self._retirement = Timer()
+        self._attempt: Future[None] = Future()  # The latest run of `_exchange`.
+        self._ctx.start(self._register())
 
     @property
     def link(self) -> Link:
@@ -70,79 +79,203 @@ class Registration:
     def valid(self) -> bool:
         """Tell whether a new call can use it (TS 24.229 5.1.6.2A)."""
         return (
-            self.outcome == "registered"
-            and self._ctx.now < self._expires_at
+            self._ctx.now < self._expires_at
             and self.pcscf in self._agent.pcscfs
             and self._plain.source.ip in self._agent.stack.addresses
         )
 
     def security_headers(self) -> list[Header]:
         """Return what a request on the security association must carry (RFC 3329 2.3.1)."""
-        if self.associations is None:
-            return []
-        return [*agreement.REQUIRE, ("Security-Verify", ", ".join(self._verify[self.associations]))]
+        return [*agreement.REQUIRE, self.associations.verify] if self.associations else []
 
     def keep_fresh(self, wanted: bool) -> None:
         """It is refreshed only while there is a call (TS 24.229 5.1.6.4)."""
-        self._kept_fresh = wanted
-        self._refresh.cancel()
-        if wanted and self.valid and not self._busy:
-            delay = max(self._refresh_at - self._ctx.now, 0)
-            self._refresh = self._ctx.call_later(delay, self._start_refresh)
+        self._kept_fresh, ctx = wanted, self._ctx
+        self._next_refresh.cancel()
+        if wanted and self.valid and self._attempt.done:
+            delay = max(self._refresh_at - ctx.now, 0)
+            self._next_refresh = ctx.call_later(delay, lambda: ctx.start(self._refresh()))
 
     def pcscfs_changed(self) -> None:
         if self.outcome == "pending" and self.pcscf not in self._agent.pcscfs:
-            self._move_on("failed", f"the ePDG has withdrawn the P-CSCF {self.pcscf}")
+            why = f"the ePDG has withdrawn the P-CSCF {self.pcscf}"
+            self._attempt.cancel(_SetbackError("failed", why, "avoid"))
 
     def close(self) -> None:
-        self._stop()
-        self._refresh.cancel()
+        self._attempt.cancel()
+        self._drop_request()
+        self._emerg_reg.cancel()
+        self._next_refresh.cancel()
         self._retire(self.associations)
         self._retire(None)
         self.associations, self._expires_at = None, 0.0
 
-    # Sending.
+    # The procedures.
 
-    def _begin(self, pcscf: Endpoint) -> None:
-        self._drop_attempt()
-        self._tried.append(pcscf)
-        self.pcscf = pcscf
-        self._plain = self._agent.link(pcscf)
+    async def _register(self) -> None:
+        """Try one P-CSCF after another (TS 24.229 5.1.1.2.1)."""
+        tried: list[Endpoint] = []
+        restarted = False
+        while True:
+            tried.append(self.pcscf)
+            self._begin()
+            setback = await self._try(impatient=self._agent.next_pcscf(tried) is not None)
+            if setback is None:
+                how = f", protected by {self.associations.algorithm}" if self.associations else ""
+                self._ctx.note(f"registered as {printable(self.identities[0][:100])}{how}")
+                break
+            if setback.step == "again" and not restarted:
+                restarted = True
+            elif setback.step in ("next", "avoid") and (following := self._agent.next_pcscf(tried)):
+                self._ctx.note(f"{setback.message}; trying the P-CSCF {following}")
+                if setback.step == "avoid":  # Otherwise it may still take the anonymous call.
+                    self._agent.avoid(self.pcscf)
+                self.pcscf = following
+            else:
+                self._ctx.note(f"the emergency registration has failed: {setback}", warning=True)
+                break
+        self._emerg_reg.cancel()
+        self.outcome = setback.outcome if setback else "registered"
+        self.settled.set(self._ctx.now)
+        self.challenge_over.notify()
+        self.keep_fresh(self._kept_fresh)
+
+    async def _refresh(self) -> None:
+        self._sent = 0
+        self._renew_offer()
+        if setback := await self._try():
+            self._ctx.note(f"the registration could not be refreshed: {setback}", warning=True)
+            self._expires_at = 0.0  # The call keeps its SAs, but the next one must register anew.
+        self.keep_fresh(self._kept_fresh)
+
+    async def _try(self, *, impatient: bool = False) -> _SetbackError | None:
+        """Run an exchange, which a timer or the ePDG may cut short."""
+        self._attempt = self._ctx.start(self._exchange())
+        if impatient:
+            limit = silence_limit(self._agent.settings.emerg_reg)
+            why = f"{self.pcscf} has been silent for {limit:g} s"
+            self._silence = self._time_out(limit, why, "avoid")
+        setback = None
+        try:
+            await self._attempt
+        except _SetbackError as error:
+            setback = error
+        self._drop_request()
+        return setback
+
+    async def _exchange(self) -> None:
+        """Send REGISTER to one P-CSCF until it is granted."""
+        while self._sent < MAX_REGISTERS:
+            response = await self._send().final
+            if isinstance(response, str):
+                raise _SetbackError("failed", response, "avoid")
+            self._emerg_reg.cancel()
+            if response.status < 300:
+                self._take_grant(response)
+                return
+            if response.status == 401:
+                await self._take_challenge(response)
+            else:
+                self._take_refusal(response)
+        raise _SetbackError("failed", f"{MAX_REGISTERS} REGISTER requests did not settle it")
+
+    async def _take_challenge(self, response: SipMessage) -> None:
+        """Make the next REGISTER its answer (TS 24.229 5.1.1.5.1, 5.1.1.5.3)."""
+        try:
+            challenge = digest.read_challenge(response)
+        except MalformedError as error:
+            raise _SetbackError("failed", f"the challenge cannot be answered: {error}") from None
+        if self._temporary is not None:  # Our answer was not taken, and its ports are spent.
+            self._drop_request()
+            self._renew_offer()
+            return
+        entries = response.values("Security-Server")
+        chosen = self._choose_security(entries)
+
+        self.challenged = True
+        self._start_emerg_reg()  # So that a card that hangs cannot hold up the call.
+        answer = await self._ctx.ask(AkaChallenge(challenge.rand, challenge.autn))
+        self._emerg_reg.cancel()
+        if isinstance(answer, CardFailure):
+            raise _SetbackError("failed", f"the card failed: {answer.reason}")
+
+        password = auts = None
+        if isinstance(answer, AkaSuccess):
+            self._invalid = 0
+            password = digest.aka_password(challenge.algorithm, answer.res, answer.ck, answer.ik)
+            if chosen is not None and self._offer is not None:
+                algorithm, theirs = chosen
+                keys = agreement.esp_keys(algorithm, answer.ck, answer.ik)
+                transport, sides = self._agent.endpoint.transport, (self._offer, theirs)
+                self._temporary = Associations(transport, self._plain, sides, algorithm, keys)
+                self._temporary.verify = "Security-Verify", ", ".join(entries)
+        else:
+            fault = "was not made with this USIM's keys"
+            if isinstance(answer, AkaSyncFailure):
+                password, auts, fault = b"", answer.auts, "has a stale sequence number"
+            self._invalid += 1
+            if self._invalid > MAX_INVALID_CHALLENGES:
+                raise _SetbackError("failed", f"yet another challenge {fault}")
+            self._ctx.note(f"the IMS challenge {fault}", warning=auts is None)
+            self._renew_offer()
+        cnonce = self._agent.endpoint.token("sip-cnonce")
+        self._authorization = digest.authorization(
+            challenge, self._impi, self._uri, cnonce, password, auts
+        )
+        self._identified = True
+
+    def _take_refusal(self, response: SipMessage) -> None:
+        """Correct the next REGISTER, or give up at this P-CSCF."""
+        status, why = response.status, f"{self.pcscf} answered {explained(response)}"
+        alternative = emergency_alternative(self._ctx, response)
+        least = fields.number(response.get("Min-Expires")) or 0
+        if alternative and alternative.action == CALL_ANONYMOUSLY:
+            raise _SetbackError("refused", f"{why} and asks for an anonymous call")
+        if status == 423 and least > self._asked:
+            self._asked = least
+        elif status == 420 and response.has("Unsupported", "sec-agree") and self._may_go_plain:
+            self._go_plain("refuses")
+        elif status in (305, 408, 480) or 500 <= status < 600:
+            raise _SetbackError("refused", why, "avoid")
+        elif self._identified:  # The home network's verdict, which no P-CSCF can change.
+            raise _SetbackError("refused", why)
+        else:  # Another may be tried, but must not hold up the call.
+            if self._deadline is None:
+                self._deadline = self.started + self._agent.settings.emerg_reg
+            raise _SetbackError("refused", why, "next")
+
+    def _take_grant(self, response: SipMessage) -> None:
+        ours = [c for c in response.addresses("Contact") if c.uri.split(";")[0] == self._contact]
+        texts = [*(each.parameters.get("expires") for each in ours), response.get("Expires")]
+        granted = next((n for n in map(fields.number, texts) if n is not None), self._asked)
+        if not granted:
+            raise _SetbackError("refused", "the registration was granted for 0 s")
+        if self._temporary is not None:
+            self._retire(self.associations)
+            self.associations, self._temporary = self._temporary, None
+        elif self._may_go_plain:
+            self._go_plain("ignores")
+        now, temporary = self._ctx.now, f"sip:{self._impi}"
+        self._expires_at = now + granted
+        self._refresh_at = now + max(granted / 2, MIN_REFRESH_DELAY)  # TS 24.229 5.1.6.4.
+        listed = [each.uri for each in response.addresses("P-Associated-URI")]
+        self.identities = [each for each in listed if each != temporary] or [temporary]
+        self.service_route = [each.uri for each in response.addresses("Service-Route")]
+        self.path = next((each.uri for each in reversed(response.addresses("Path"))), "")
+
+    # The request.
+
+    def _begin(self) -> None:
+        """Start from nothing, with a new Call-ID."""
+        self._plain = self._agent.link(self.pcscf)
         self._call_id = self._agent.endpoint.token("sip-call-id")
         self._tag = self._agent.endpoint.token("sip-tag")
-        self._cseq = 0
-        self._identified = False  # A challenge has been answered.
-        self._offer: Side | None = None
+        self._cseq, self._identified = 0, False
         if self._agent.settings.sec_agree:
             self._new_offer(self._agent.new_port(self._plain.source.ip))
         self._authorization = digest.first_authorization(self._impi, self._domain, self._uri)
-        self._send()
-        if self.outcome == "pending" and self._agent.next_pcscf(self._tried):
-            limit = silence_limit(self._agent.settings.emerg_reg)
-            why = f"{pcscf} has been silent for {limit:g} s"
-            self._silence = self._ctx.call_later(limit, lambda: self._move_on("timeout", why))
 
-    def _start_refresh(self) -> None:
-        self._busy, self._sent, self._deadline = True, 0, None
-        self._renew_offer()
-        self._send()
-
-    def _new_offer(self, port_s: int) -> None:
-        port_c = self._agent.new_port(self._plain.source.ip)
-        self._offer = agreement.new_side(self._ctx, port_c, port_s)
-
-    def _renew_offer(self) -> None:
-        if self._offer is not None:
-            self._new_offer(self._offer.port_s)  # Only this stays (TS 33.203 7.4).
-
-    @property
-    def _uri(self) -> str:
-        return f"sip:{self._domain}"
-
-    def _send(self) -> None:
-        if self._sent >= MAX_REGISTERS:
-            self._fail("failed", f"{MAX_REGISTERS} REGISTER requests did not settle it")
-            return
+    def _send(self) -> ClientTransaction:
         self._sent += 1
         self._cseq += 1
         using = self._temporary or self.associations
@@ -162,55 +295,59 @@ class Registration:
             offers = (agreement.mechanism(each, self._offer) for each in agreement.ALGORITHMS)
             headers += [*agreement.REQUIRE, ("Security-Client", ", ".join(offers))]
         if using is not None:
-            headers.append(("Security-Verify", ", ".join(self._verify[using])))
+            headers.append(using.verify)
         if using is not None or self._offer is None:
             headers += self._agent.access_headers()
-        self._transaction = self._agent.endpoint.request(
-            SipMessage("REGISTER", self._uri, headers), link
-        )
-        self._transaction.on_response = self._receive
-        self._transaction.on_failure = lambda why: self._move_on("failed", why)
+        request = SipMessage("REGISTER", self._uri, headers)
+        transaction = self._transaction = self._agent.endpoint.request(request, link)
+        transaction.on_response = lambda _: self._silence.cancel()
         self._start_emerg_reg()
-        self.challenged = False
+        if self.challenged:
+            self.challenged = False
+            self.challenge_over.notify()
+        return transaction
+
+    def _drop_request(self) -> None:
+        self._silence.cancel()
+        if self._transaction is not None:
+            self._transaction.close()
+        if self._temporary is not None:
+            self._temporary.close()
+        self._transaction, self._temporary, self.challenged = None, None, False
 
     def _start_emerg_reg(self) -> None:
         if self.outcome == "pending" and not self._emerg_reg.running:
             seconds = self._agent.settings.emerg_reg
-            why = f"emerg-reg ({seconds:g} s) has expired"
             delay = seconds if self._deadline is None else self._deadline - self._ctx.now
-            self._emerg_reg = self._ctx.call_later(delay, lambda: self._fail("timeout", why))
+            self._emerg_reg = self._time_out(delay, f"emerg-reg ({seconds:g} s) has expired")
 
-    # Responses.
+    def _time_out(self, delay: float, why: str, step: Step = "stop") -> Timer:
+        setback = _SetbackError("timeout", why, step)
+        return self._ctx.call_later(delay, lambda: self._attempt.cancel(setback))
 
-    def _receive(self, response: SipMessage) -> None:
-        self._silence.cancel()
-        status = response.status
-        if status < 200:
-            return
-        self._emerg_reg.cancel()
-        why = f"{self.pcscf} answered {explained(response)}"
-        alternative = emergency_alternative(self._ctx, response)
-        least = fields.number(response.get("Min-Expires")) or 0
-        if status < 300:
-            self._registered(response)
-        elif status == 401:
-            self._take_challenge(response)
-        elif alternative and alternative.action == CALL_ANONYMOUSLY:
-            self._fail("refused", f"{why} and asks for an anonymous call")
-        elif status == 423 and least > self._asked:
-            self._asked = least
-            self._send()
-        elif status == 420 and response.has("Unsupported", "sec-agree") and self._may_go_plain:
-            self._go_plain("refuses")
-            self._send()
-        elif status in (305, 408, 480) or 500 <= status < 600:
-            self._move_on("refused", why)
-        elif self._identified:  # The home network's verdict, which no P-CSCF can change.
-            self._fail("refused", why)
-        else:  # Another may be tried (TS 24.229 5.1.1.2.1), but must not hold up the call.
-            if self._deadline is None:
-                self._deadline = self.started + self._agent.settings.emerg_reg
-            self._move_on("refused", why, avoid=False)
+    # The security agreement.
+
+    def _new_offer(self, port_s: int) -> None:
+        port_c = self._agent.new_port(self._plain.source.ip)
+        self._offer = agreement.new_side(self._ctx, port_c, port_s)
+
+    def _renew_offer(self) -> None:
+        if self._offer is not None:
+            self._new_offer(self._offer.port_s)  # Only this stays (TS 33.203 7.4).
+
+    def _choose_security(self, entries: list[str]) -> tuple[str, Side] | None:
+        if not entries and self._may_go_plain:
+            self._go_plain("ignores")
+        if self._offer is None:
+            return None
+        try:
+            chosen = agreement.choose(entries)
+        except MalformedError as error:
+            why = f"its Security-Server is of no use: {error}"
+            raise _SetbackError("failed", why, "again") from None
+        if chosen is None:
+            raise _SetbackError("failed", "the P-CSCF offers no security algorithm that we have")
+        return chosen
 
     @property
     def _may_go_plain(self) -> bool:
@@ -221,160 +358,11 @@ class Registration:
         text = f"the P-CSCF {verb} the security agreement, so SIP is protected only by the tunnel"
         self._ctx.note(text, warning=True)
 
-    def _take_challenge(self, response: SipMessage) -> None:
-        try:
-            challenge = digest.read_challenge(response)
-        except MalformedError as error:
-            self._fail("failed", f"the challenge cannot be answered: {error}")
-            return
-        if self._temporary is not None:  # Our answer was not taken, and its ports are spent.
-            self._drop_attempt()
-            self._renew_offer()
-            self._send()
-            return
-        entries, chosen = response.values("Security-Server"), None
-        if not entries and self._may_go_plain:
-            self._go_plain("ignores")
-        if self._offer is not None:
-            try:
-                chosen = agreement.choose(entries)
-            except MalformedError as error:
-                self._start_again(f"its Security-Server is of no use: {error}")
-                return
-            if chosen is None:
-                self._fail("failed", "the P-CSCF offers no security algorithm that we have")
-                return
-        transaction = self._transaction
-
-        def on_answer(answer: AkaAnswer) -> None:
-            if self._transaction is transaction:
-                self._answer(challenge, answer, chosen, entries)
-
-        self.challenged = True
-        self._start_emerg_reg()  # So that a card that hangs cannot hold up the call.
-        self._ctx.ask(AkaChallenge(challenge.rand, challenge.autn)).then(on_answer)
-
-    def _start_again(self, why: str) -> None:
-        """Try once more with a new Call-ID (TS 24.229 5.1.1.5.1)."""
-        if self._restarted or self.outcome != "pending":
-            self._fail("failed", why)
-        else:
-            self._restarted = True
-            self._begin(self.pcscf)
-
-    def _answer(
-        self,
-        challenge: digest.Challenge,
-        answer: AkaAnswer,
-        chosen: tuple[str, Side] | None,
-        entries: list[str],
-    ) -> None:
-        if isinstance(answer, CardFailure):
-            self._fail("failed", f"the card failed: {answer.reason}")
-            return
-        password = auts = None
-        if isinstance(answer, AkaSuccess):
-            self._invalid = 0
-            password = digest.aka_password(challenge.algorithm, answer.res, answer.ck, answer.ik)
-            if chosen is not None and self._offer is not None:
-                algorithm, theirs = chosen
-                keys = agreement.esp_keys(algorithm, answer.ck, answer.ik)
-                transport, sides = self._agent.endpoint.transport, (self._offer, theirs)
-                made = Associations(self._ctx, transport, self._plain, sides, algorithm, keys)
-                self._temporary, self._verify[made] = made, entries
-        else:
-            fault = "was not made with this USIM's keys"
-            if isinstance(answer, AkaSyncFailure):
-                password, auts, fault = b"", answer.auts, "has a stale sequence number"
-            self._invalid += 1
-            if self._invalid > MAX_INVALID_CHALLENGES:
-                self._fail("failed", f"yet another challenge {fault}")
-                return
-            self._ctx.note(f"the IMS challenge {fault}", warning=auts is None)
-            self._renew_offer()
-        cnonce = self._agent.endpoint.token("sip-cnonce")
-        self._authorization = digest.authorization(
-            challenge, self._impi, self._uri, cnonce, password, auts
-        )
-        self._identified = True
-        self._emerg_reg.cancel()
-        self._send()
-        self._on_change()
-
-    def _registered(self, response: SipMessage) -> None:
-        ours = [c for c in response.addresses("Contact") if c.uri.split(";")[0] == self._contact]
-        texts = [*(each.parameters.get("expires") for each in ours), response.get("Expires")]
-        granted = next((n for n in map(fields.number, texts) if n is not None), self._asked)
-        if not granted:
-            self._fail("refused", "the registration was granted for 0 s")
-            return
-        if self._temporary is not None:
-            self._retire(self.associations)
-            self.associations, self._temporary = self._temporary, None
-        elif self._may_go_plain:
-            self._go_plain("ignores")
-        now, temporary = self._ctx.now, f"sip:{self._impi}"
-        self._expires_at = now + granted
-        self._refresh_at = now + max(granted / 2, MIN_REFRESH_DELAY)  # TS 24.229 5.1.6.4.
-        listed = [each.uri for each in response.addresses("P-Associated-URI")]
-        self.identities = [each for each in listed if each != temporary] or [temporary]
-        self.service_route = [each.uri for each in response.addresses("Service-Route")]
-        self.path = next((each.uri for each in reversed(response.addresses("Path"))), "")
-        self._stop()
-        if self.outcome == "pending":
-            how = f", protected by {self.associations.algorithm}" if self.associations else ""
-            self._ctx.note(f"registered as {printable(self.identities[0][:100])}{how}")
-            self._settle("registered")
-        self.keep_fresh(self._kept_fresh)
-
-    # Endings.
-
-    def _move_on(self, outcome: RegistrationOutcome, why: str, *, avoid: bool = True) -> None:
-        """A P-CSCF that is not to be avoided may still take the anonymous call."""
-        following = self._agent.next_pcscf(self._tried)
-        if self.outcome != "pending" or following is None:
-            self._fail(outcome, why)
-            return
-        self._ctx.note(f"{why}; trying the P-CSCF {following}")
-        if avoid:
-            self._agent.avoid(self.pcscf)
-        self._begin(following)
-
-    def _fail(self, outcome: RegistrationOutcome, why: str) -> None:
-        self._stop()
-        if self.outcome == "pending":
-            self._ctx.note(f"the emergency registration has failed: {why}", warning=True)
-            self._settle(outcome)
-        else:  # The call keeps its SAs, but the next one must register anew.
-            self._ctx.note(f"the registration could not be refreshed: {why}", warning=True)
-            self._expires_at = 0.0
-
-    def _settle(self, outcome: RegistrationOutcome) -> None:
-        self.outcome, self.ended = outcome, self._ctx.now
-        self._on_change()
-
-    def _stop(self) -> None:
-        self._drop_attempt()
-        self._emerg_reg.cancel()
-        self._busy = self.challenged = False
-
-    def _drop_attempt(self) -> None:
-        self._silence.cancel()
-        if self._transaction is not None:
-            self._transaction.close()
-        if self._temporary is not None:
-            self._delete(self._temporary)
-        self._transaction = self._temporary = None
-
     def _retire(self, associations: Associations | None) -> None:
         """Keep the old SAs for the transactions that are still on them (TS 33.203 7.4.1a)."""
         self._retirement.cancel()
         if self._retired is not None:
-            self._delete(self._retired)
+            self._retired.close()
         self._retired = associations
         if associations is not None:
             self._retirement = self._ctx.call_later(LIFETIME, lambda: self._retire(None))
-
-    def _delete(self, associations: Associations) -> None:
-        associations.close()
-        del self._verify[associations]

@@ -159,21 +159,23 @@ class Session:
 
         def on_response(response: SipMessage) -> None:
             nonlocal repeat_ack, answer
+            wanted = method == "INVITE" and not self.over
             if repeat_ack is not None:
                 repeat_ack()
-            elif response.status >= 200:
-                if response.status < 300:
-                    self.dialog.take_target(response)
-                    if method == "INVITE":
-                        repeat_ack = self.acknowledge(response, transaction.link)
-                self._refreshed(response, find_body(response, SDP) or answer)
-            elif method == "INVITE" and not self.over and self.take_provisional(response):
+            elif 200 <= response.status < 300:
+                self.dialog.take_target(response)
+                if method == "INVITE":
+                    repeat_ack = self.acknowledge(response, transaction.link)
+            elif wanted and response.status < 200 and self.take_provisional(response):
                 answer = answer or find_body(response, SDP) or b""
 
         transaction.on_response = on_response
-        transaction.on_failure = self._fail
+        transaction.final.then(lambda response: self._refreshed(response, answer))
 
-    def _refreshed(self, response: SipMessage, answer: bytes) -> None:
+    def _refreshed(self, response: SipMessage | str, answer: bytes) -> None:
+        if isinstance(response, str):
+            self._fail(response)
+            return
         if self.over:
             return
         method, status = response.method, response.status
@@ -183,7 +185,7 @@ class Session:
         if status < 300:
             self._take_interval(response)
             if method == "INVITE":
-                self._take_answer(answer)
+                self._take_answer(find_body(response, SDP) or answer)
         elif status in (408, 481):  # RFC 3261 12.2.1.2.
             self._fail(f"our {method} got {explained(response)}")
         elif status == 491:

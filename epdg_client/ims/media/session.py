@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from epdg_client.base.context import Context, Timer
 from epdg_client.base.errors import EpdgError, MalformedError
@@ -14,9 +14,7 @@ from epdg_client.base.text import printable
 from epdg_client.ims.media.codecs import OFFERED, Codec, Coder, recognise, usable_codecs
 from epdg_client.ims.media.rtp import RATE, Reception, RtpPacket, build_rtp, parse_rtp
 from epdg_client.ims.media.sdp import Stream, audio_stream, build_sdp, parse_sdp
-
-if TYPE_CHECKING:
-    from epdg_client.inner.stack import IpStack, UdpSocket
+from epdg_client.inner.stack import IpStack, UdpSocket
 
 PACKET_TIME = 0.02
 SAMPLES = 160

@@ -5,24 +5,23 @@ from __future__ import annotations
 import re
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from epdg_client.base.context import Context
 from epdg_client.base.net import Endpoint, parse_ip
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.message import SipMessage
-from epdg_client.ims.sip.reasons import MAX_REASONS, Reason
+from epdg_client.ims.sip.reasons import MAX_REASONS, Reason, reasons
 from epdg_client.ims.sip.transactions import (
     LIFETIME,
     TCP_PATIENCE,
+    Clients,
     ClientTransaction,
     ServerTransaction,
     stamped,
 )
 from epdg_client.ims.sip.transport import SIP_PORT, Flow, Link, SipTransport
-
-if TYPE_CHECKING:
-    from epdg_client.inner.stack import IpStack
+from epdg_client.inner.stack import IpStack
 
 _BRANCH = "z9hG4bK"  # RFC 3261 8.1.1.7.
 
@@ -40,16 +39,13 @@ class SipEndpoint:
         choice: Literal["auto", "udp", "tcp"] = "auto",
     ) -> None:
         self.ctx = ctx
-        self.transport = SipTransport(ctx, stack, capacity, self._receive, self._lost)
-        self.falls_back = choice == "auto"
-        self.clients: dict[tuple[str, str], ClientTransaction] = {}
+        self.transport = SipTransport(ctx, stack, capacity, choice, self._receive, self._lost)
+        self.clients: Clients = {}
         self.reasons: deque[Reason] = deque(maxlen=MAX_REASONS)  # Of the latest refusals and BYEs.
         self._servers: dict[tuple[object, ...], ServerTransaction] = {}
         self._invites: dict[tuple[str, str, int], ServerTransaction] = {}
         self._on_request = on_request
         self._capacity = capacity
-        self._choice = choice
-        self._no_tcp = ("", 0.0)  # An address, and until when.
 
     def token(self, purpose: str) -> str:
         return self.ctx.random(8, purpose).hex()
@@ -58,9 +54,7 @@ class SipEndpoint:
         """Send a request that has no Via yet. `tcp` asks for TCP even if it is small."""
         branch = _BRANCH + self.token("sip-branch")
         tcp = self._takes_tcp(request, link, branch, tcp)
-        transaction = ClientTransaction(self, request, link, branch, tcp=tcp)
-        self.clients[transaction.key] = transaction
-        return transaction
+        return ClientTransaction(self.transport, self.clients, request, link, branch, tcp=tcp)
 
     def acknowledge(self, ack: SipMessage, link: Link, *, tcp: bool) -> Callable[[], None]:
         """Send the ACK of a 2xx, which has no transaction. Returns what sends it again."""
@@ -69,7 +63,7 @@ class SipEndpoint:
 
         def send(*, again: bool) -> None:
             message = stamped(ack, link, branch, tcp=flow.tcp)
-            if flow.tcp and self.falls_back:
+            if flow.tcp and self.transport.falls_back:
                 self.transport.send(message, flow, again=again, patience=TCP_PATIENCE)
                 self.transport.if_unconnected(flow, fall_back)
             else:
@@ -77,17 +71,11 @@ class SipEndpoint:
 
         def fall_back(why: str) -> None:  # RFC 3261 18.1.1.
             nonlocal flow
-            flow = self.leave_tcp(flow, "ACK", why)
+            flow = self.transport.leave_tcp(flow, "ACK", why, LIFETIME)
             send(again=False)
 
         send(again=False)
         return lambda: send(again=True)
-
-    def leave_tcp(self, flow: Flow, method: str, why: str) -> Flow:
-        """Return the flow over UDP, and spare the next requests the wait for a connection."""
-        self.ctx.note(f"{why}; sending the {method} over UDP")
-        self._no_tcp = flow.remote.ip, self.ctx.now + LIFETIME
-        return flow._replace(tcp=False)
 
     def close(self) -> None:
         for client in list(self.clients.values()):
@@ -97,12 +85,8 @@ class SipEndpoint:
         self.transport.close()
 
     def _takes_tcp(self, request: SipMessage, link: Link, branch: str, wanted: bool) -> bool:
-        if self._choice != "auto":
-            return self._choice == "tcp"
-        if link.remote.ip == self._no_tcp[0] and self.ctx.now < self._no_tcp[1]:
-            return False
         size = len(stamped(request, link, branch, tcp=False).encode())
-        return wanted or not self.transport.fits_udp(size, link.remote.ip)
+        return self.transport.takes_tcp(link.remote.ip, size, wanted=wanted)
 
     def _lost(self, flow: Flow, why: str) -> None:
         for client in list(self.clients.values()):
@@ -132,6 +116,8 @@ class SipEndpoint:
             why = f"{response.status_text} came outside the security association"
             self.ctx.drop("sip-unprotected", why)  # TS 24.229 5.1.2A.1.1.
         else:
+            if response.status >= 300 and not client.final.done:
+                self.reasons += reasons(response)
             client.receive(response)
 
     def _invite_of(self, request: SipMessage, flow: Flow) -> ServerTransaction | None:
@@ -158,7 +144,7 @@ class SipEndpoint:
                 del self._invites[name]
 
         server = self._servers[key] = ServerTransaction(
-            self, _received(request, flow), flow, forget
+            self.transport, _received(request, flow), flow, forget
         )
         if request.method == "INVITE":
             self._invites.setdefault(name, server)

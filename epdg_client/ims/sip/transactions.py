@@ -3,16 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 from epdg_client.base.context import Context, Timer
+from epdg_client.base.tasks import Future
 from epdg_client.ims.sip.message import Header, SipMessage, response_to
-from epdg_client.ims.sip.reasons import reasons
-from epdg_client.ims.sip.transport import SIP_PORT, Flow
-
-if TYPE_CHECKING:
-    from epdg_client.ims.sip.endpoint import SipEndpoint
-    from epdg_client.ims.sip.transport import Link
+from epdg_client.ims.sip.transport import SIP_PORT, Flow, Link, SipTransport
 
 # The values for radio access, which IEEE 802.11 is (TS 24.229 table 7.7.1).
 T1 = 2.0
@@ -20,6 +15,8 @@ T2 = 16.0
 T4 = 17.0
 LIFETIME = 64 * T1  # Timers B, D, F, H, J, L and M.
 TCP_PATIENCE = 3.0  # For a connection, when UDP is there to fall back to.
+
+Clients = dict[tuple[str, str], "ClientTransaction"]  # Those that are open, by branch and method.
 
 
 def ignore(*_: object) -> None:
@@ -49,30 +46,38 @@ class _Repeater:
 
 
 class ClientTransaction:
-    """Made by `SipEndpoint.request`. Assign the callbacks straight away.
+    """`final` gives the final response, or the reason why none will come.
 
-    `on_response` gets each provisional response, one final one, and every 2xx to an INVITE.
-    `on_failure` gets the reason why no final response will come.
+    Before that, `on_response` gets it, as it does each provisional one and every 2xx to an INVITE.
     """
 
     def __init__(
-        self, endpoint: SipEndpoint, request: SipMessage, link: Link, branch: str, *, tcp: bool
+        self,
+        transport: SipTransport,
+        clients: Clients,
+        request: SipMessage,
+        link: Link,
+        branch: str,
+        *,
+        tcp: bool,
     ) -> None:
         self.on_response: Callable[[SipMessage], object] = ignore
-        self.on_failure: Callable[[str], object] = ignore
+        self.final: Future[SipMessage | str] = Future()
         self.request = request
         self.link = link
         self.flow = Flow(link.source, link.remote, tcp)
         self.key = branch, request.method
         self.heard = False
-        self._endpoint = endpoint
+        self._transport = transport
+        self._clients = clients
         self._invite = request.method == "INVITE"
         self._final = 0
         self._cancelled = False
-        self._repeater = _Repeater(endpoint.ctx)
+        self._repeater = _Repeater(transport.ctx)
         self._timer = Timer()
         self._end_after(LIFETIME)
         self._start()
+        clients[self.key] = self
 
     def cancel(self) -> None:
         """Give up an INVITE. CANCEL must wait for a provisional response (RFC 3261 9.1)."""
@@ -83,11 +88,11 @@ class ClientTransaction:
                 self._send_cancel()
 
     def close(self) -> None:
-        """Fall silent. No callback runs after this."""
-        self.on_response = self.on_failure = ignore
+        """Fall silent. No response is passed on after this."""
+        self.on_response = ignore
         self._repeater.stop()
         self._timer.cancel()
-        self._endpoint.clients.pop(self.key, None)
+        self._clients.pop(self.key, None)
 
     def receive(self, response: SipMessage) -> None:
         status, first, final = response.status, not self.heard, self._final
@@ -98,14 +103,12 @@ class ClientTransaction:
             elif self._invite and final < 300 and 200 <= status < 300:
                 self.on_response(response)
             else:
-                self._endpoint.ctx.drop("sip-duplicate", f"{status} follows the final response")
+                self._transport.ctx.drop("sip-duplicate", f"{status} follows the final response")
             return
         if status >= 200:
             self._final = status
             self._repeater.stop()
             self._end_after(LIFETIME if self._invite else T4)
-            if status >= 300:
-                self._endpoint.reasons += reasons(response)
             if self._invite and status >= 300:
                 self._acknowledge(response, again=False)
         elif not self._invite:
@@ -116,24 +119,25 @@ class ClientTransaction:
             if self._cancelled:
                 self._send_cancel()
         self.on_response(response)
+        if status >= 200:
+            self.final.set(response)
 
     def connection_lost(self, why: str) -> None:
         """Once the peer has the request, it can answer on a new connection (RFC 3261 18.2.2)."""
         if self.heard:
             return
-        if self._cancelled or not self._endpoint.falls_back:
+        if self._cancelled or not self._transport.falls_back:
             self._fail(why)
             return
-        self.flow = self._endpoint.leave_tcp(self.flow, self.request.method, why)
+        self.flow = self._transport.leave_tcp(self.flow, self.request.method, why, LIFETIME)
         self._start()
 
     def _start(self) -> None:
-        transport = self._endpoint.transport
-        message = self._stamped(self.request)
+        transport, message = self._transport, self._stamped(self.request)
         if not self.flow.tcp:
             ceiling = LIFETIME if self._invite else T2
             self._repeater.start(lambda: transport.send(message, self.flow, again=True), ceiling)
-        patience = TCP_PATIENCE if self._endpoint.falls_back else LIFETIME
+        patience = TCP_PATIENCE if self._transport.falls_back else LIFETIME
         transport.send(message, self.flow, patience=patience)
 
     def _stamped(self, request: SipMessage) -> SipMessage:
@@ -148,25 +152,22 @@ class ClientTransaction:
 
     def _acknowledge(self, response: SipMessage, *, again: bool) -> None:
         ack = self._stamped(self._sibling("ACK", response.get("To")))
-        self._endpoint.transport.send(ack, self.flow, again=again)
+        self._transport.send(ack, self.flow, again=again)
 
     def _send_cancel(self) -> None:
         self._end_after(LIFETIME)
         request = self._sibling("CANCEL", self.request.get("To"))
-        cancel = ClientTransaction(
-            self._endpoint, request, self.link, self.key[0], tcp=self.flow.tcp
-        )
-        self._endpoint.clients[cancel.key] = cancel
+        branch, tcp = self.key[0], self.flow.tcp
+        ClientTransaction(self._transport, self._clients, request, self.link, branch, tcp=tcp)
 
     def _end_after(self, delay: float) -> None:
         self._timer.cancel()
         why = f"{self.flow.remote} did not answer the {self.request.method} in {LIFETIME:g} s"
-        self._timer = self._endpoint.ctx.call_later(delay, lambda: self._fail(why))
+        self._timer = self._transport.ctx.call_later(delay, lambda: self._fail(why))
 
     def _fail(self, why: str) -> None:
-        on_failure = ignore if self._final else self.on_failure
         self.close()
-        on_failure(why)
+        self.final.set(why)
 
 
 def stamped(request: SipMessage, link: Link, branch: str, *, tcp: bool) -> SipMessage:
@@ -186,20 +187,20 @@ class ServerTransaction:
     """
 
     def __init__(
-        self, endpoint: SipEndpoint, request: SipMessage, flow: Flow, forget: Callable[[], object]
+        self, transport: SipTransport, request: SipMessage, flow: Flow, forget: Callable[[], object]
     ) -> None:
         self.on_ack: Callable[[SipMessage | None], object] = ignore
         self.on_cancel: Callable[[], object] = ignore
         self.request = request
         self.flow = flow
-        self.protected = endpoint.transport.is_protected(flow)
-        self.tag = endpoint.token("sip-tag")
+        self.protected = transport.is_protected(flow)
+        self.tag = transport.ctx.random(8, "sip-tag").hex()
         self.finished = False
-        self._endpoint = endpoint
+        self._transport = transport
         self._forget = forget
         self._last: SipMessage | None = None
-        self._repeater = _Repeater(endpoint.ctx)
-        self._timer = endpoint.ctx.call_later(LIFETIME, self._expire)
+        self._repeater = _Repeater(transport.ctx)
+        self._timer = transport.ctx.call_later(LIFETIME, self._expire)
 
     def respond(self, status: int, headers: Iterable[Header] = (), body: bytes = b"") -> None:
         """Does nothing after the final response."""
@@ -211,7 +212,7 @@ class ServerTransaction:
         self._repeater.stop()
         self._timer.cancel()
         if self.finished or not invite or response.get("RSeq"):
-            self._timer = self._endpoint.ctx.call_later(LIFETIME, self._expire)
+            self._timer = self._transport.ctx.call_later(LIFETIME, self._expire)
         if invite and (response.get("RSeq") or 200 <= status < (300 if self.flow.tcp else 700)):
             self._repeater.start(self.repeat, T2 if self.finished else LIFETIME)
         self._send(response, again=False)
@@ -243,7 +244,7 @@ class ServerTransaction:
         on_ack(None)
 
     def _send(self, response: SipMessage, *, again: bool) -> None:
-        transport, flow, via = self._endpoint.transport, self.flow, self.request.via
+        transport, flow, via = self._transport, self.flow, self.request.via
         if self.protected:
             flow = transport.udp_replies.get(flow, flow)
         elif not (transport.is_connected(flow) if flow.tcp else "rport" in via.parameters):

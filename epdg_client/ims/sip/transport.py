@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Literal, NamedTuple
 
 from epdg_client.base.context import Context, Timer
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.events import Trace
 from epdg_client.base.net import Endpoint
 from epdg_client.ims.sip.message import SipMessage, SipStream, describe, parse
-
-if TYPE_CHECKING:
-    from epdg_client.inner.stack import IpStack, UdpSocket
-    from epdg_client.inner.tcp import TcpConnection
-    from epdg_client.inner.tcp_host import TcpListener
+from epdg_client.inner.stack import IpStack, UdpSocket
+from epdg_client.inner.tcp import TcpConnection
+from epdg_client.inner.tcp_host import TcpListener
 
 SIP_PORT = 5060
 MAX_UDP_REQUEST = 1300  # Whatever the path MTU (TS 24.229 4.2A).
@@ -57,14 +55,18 @@ class SipTransport:
         ctx: Context,
         stack: IpStack,
         capacity: int,
+        choice: Literal["auto", "udp", "tcp"],
         on_message: Callable[[SipMessage, Flow], None],
         on_lost: Callable[[Flow, str], None],
     ) -> None:
+        self.ctx = ctx
         self.stack = stack
         self.admits: Callable[[str], bool] = lambda ip: True
         # Over UDP, ipsec-3gpp sends responses from the client port too (TS 33.203 7.1).
         self.udp_replies: dict[Flow, Flow] = {}
-        self._ctx = ctx
+        self.falls_back = choice == "auto"
+        self._choice = choice
+        self._no_tcp = ("", 0.0)  # An address, and until when.
         self._capacity = capacity
         self._on_message = on_message
         self._on_lost = on_lost
@@ -119,8 +121,18 @@ class SipTransport:
     def is_connected(self, flow: Flow) -> bool:
         return flow in self._connections and flow not in self._opening
 
-    def fits_udp(self, size: int, remote_ip: str) -> bool:
-        return size <= min(MAX_UDP_REQUEST, self.stack.path_mtu(remote_ip) - MTU_MARGIN)
+    def takes_tcp(self, ip: str, size: int, *, wanted: bool) -> bool:
+        if not self.falls_back:
+            return self._choice == "tcp"
+        if ip == self._no_tcp[0] and self.ctx.now < self._no_tcp[1]:
+            return False
+        return wanted or size > min(MAX_UDP_REQUEST, self.stack.path_mtu(ip) - MTU_MARGIN)
+
+    def leave_tcp(self, flow: Flow, method: str, why: str, seconds: float) -> Flow:
+        """Return the flow over UDP, and for a while spare requests the wait for a connection."""
+        self.ctx.note(f"{why}; sending the {method} over UDP")
+        self._no_tcp = flow.remote.ip, self.ctx.now + seconds
+        return flow._replace(tcp=False)
 
     def send(
         self, message: SipMessage, flow: Flow, *, again: bool = False, patience: float = 32.0
@@ -134,7 +146,7 @@ class SipTransport:
             port.udp.send(message.encode(), flow.remote)
             return
         if flow not in self._connections:
-            timer = self._ctx.call_later(patience, lambda: self._lose(flow, "got no answer"))
+            timer = self.ctx.call_later(patience, lambda: self._lose(flow, "got no answer"))
             self._opening[flow] = _Opening(timer, [])
             self._adopt(self.stack.connect_tcp(flow.local, flow.remote))
         self._connections[flow].send(message.encode())
@@ -157,12 +169,12 @@ class SipTransport:
         if self.admits(connection.remote.ip):
             self._adopt(connection)
         else:
-            self._ctx.drop("sip-stranger", f"{connection.remote.ip} is not a P-CSCF of ours")
+            self.ctx.drop("sip-stranger", f"{connection.remote.ip} is not a P-CSCF of ours")
             connection.abort()
 
     def _adopt(self, connection: TcpConnection) -> None:
         if len(self._connections) >= self._capacity:
-            self._ctx.drop("sip-limit", f"over {self._capacity} connections are open")
+            self.ctx.drop("sip-limit", f"over {self._capacity} connections are open")
             self._lose(next(iter(self._connections)), "was closed to make room")
         flow, stream = Flow(connection.local, connection.remote, tcp=True), SipStream()
         self._connections[flow] = connection
@@ -172,7 +184,7 @@ class SipTransport:
                 for whole in stream.feed(data):
                     self._receive(whole, flow)
             except MalformedError as error:  # The start of the next message cannot be found.
-                self._ctx.drop("sip-malformed", error)
+                self.ctx.drop("sip-malformed", error)
                 self._lose(flow, "carried something that is not SIP")
 
         def on_closed(reason: str | None) -> None:
@@ -192,21 +204,21 @@ class SipTransport:
 
     def _receive(self, data: bytes, flow: Flow) -> None:
         if not self.admits(flow.remote.ip):
-            self._ctx.drop("sip-stranger", f"{flow.remote.ip} is not a P-CSCF of ours")
+            self.ctx.drop("sip-stranger", f"{flow.remote.ip} is not a P-CSCF of ours")
             return
         if not data.strip(b"\r\n"):
             return  # A keep-alive.
         try:
             message = parse(data)
         except MalformedError as error:
-            self._ctx.drop("sip-malformed", error)
+            self.ctx.drop("sip-malformed", error)
             return
         self._trace(message, flow, sent=False, again=False)
         self._on_message(message, flow)
 
     def _trace(self, message: SipMessage, flow: Flow, *, sent: bool, again: bool) -> None:
-        if self._ctx.tracing:
+        if self.ctx.tracing:
             marks = {"TCP": flow.tcp, "protected": self.is_protected(flow), "again": again}
             how = ", ".join(mark for mark, applies in marks.items() if applies)
             summary = f"{describe(message)} [{how}]" if how else describe(message)
-            self._ctx.emit(Trace(self._ctx.now, "sip", sent, str(flow.remote), summary, message))
+            self.ctx.emit(Trace(self.ctx.now, "sip", sent, str(flow.remote), summary, message))

@@ -203,7 +203,7 @@ class Registrar:
             ours = agreement.new_side(self._ctx, PORTS_C[phone.challenges % len(PORTS_C)], PORT_S)
             keys = agreement.esp_keys(name, vector.ck, vector.ik)
             phone.temporary = Associations(
-                self._ctx, self._endpoint.transport, phone.link, (ours, theirs), name, keys
+                self._endpoint.transport, phone.link, (ours, theirs), name, keys
             )
             entries = [agreement.mechanism(name, ours) + ";q=0.5;prot=esp;mod=trans"]
             headers.append(("Security-Server", entries[0]))
