@@ -67,8 +67,9 @@ class Future(Generic[T]):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.cancel()
+    def __exit__(self, kind: object, *_: object) -> None:
+        if kind is not GeneratorExit:  # Collected with its Context: nobody may be woken.
+            self.cancel()
 
     def _watch(self, waiter: Callable[[], object]) -> None:
         if self.done:

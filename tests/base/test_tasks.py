@@ -115,3 +115,16 @@ def test_the_collector_never_runs_a_clean_up(ctx):
     ctx.start(forgotten())
     gc.collect()
     assert ctx.drain() == []
+
+
+def test_a_task_that_is_collected_with_its_context_wakes_nobody():
+    async def race(ctx):
+        with ctx.sleep(1) as timeout:
+            timeout._watch(lambda: woken.append(True))
+            await first(timeout)
+
+    ctx, woken = Context(b"seed", 0.0), []
+    ctx.start(race(ctx))
+    del ctx
+    gc.collect()
+    assert not woken
