@@ -143,7 +143,7 @@ def _read(path: Path) -> str | None:
 
 
 def _rows(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
+    for number, line in enumerate(re.split(r"(?<!\r)\r*+\n|\r", text), 1):
         line = line.replace("\ufeff", "").strip().strip("\x1a")  # Joined files have several marks.
         if line.strip(",") and not line.startswith("#"):
             yield number, re.sub(r'(?<=")\s+#[^"]*$', "", line)

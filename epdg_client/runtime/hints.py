@@ -15,6 +15,7 @@ from epdg_client.config.settings import Settings
 
 _OPTION = r"--([a-z][a-z0-9-]*)(?: (?!(?:or|and|so|to|if|in|on)\b)([\w,-]*\w))?"
 _OFFER = rf"\b(?:[Ww]ith|[Tt]ry|[Aa]dd|[Uu]se|[Gg]ive|[Oo]r|need) ({_OPTION})"
+_NEXT = r"(?: or|,) (?=--|a |other )"
 # Where to look, once these are given. Another value would show no more.
 _VIEWS = {
     "record": "Read the recording with `epdg-client decode`.",
@@ -47,8 +48,8 @@ def _sentence(text: str, given: Mapping[str, object]) -> str:
 
     body = text.removesuffix(".")
     # One of a list that shares its verb: "try --idr sos or --plain-realm".
-    body = re.sub(rf"(?<=\b(?:[Tt]ry|add) ){_OPTION}(?: or|,(?= other)) ", unless_spent, body)
-    body = re.sub(rf"(?<![,;]) or {_OPTION}(?=[,;]|$)", unless_spent, body)
+    body = re.sub(rf"(?<=\b(?:[Tt]ry|add) ){_OPTION}{_NEXT}", unless_spent, body)
+    body = re.sub(rf"(?:(?<![,;]) or|, such as) {_OPTION}(?=[,;]|$)", unless_spent, body)
     parts = ["", *re.split("([,;] or |; )", body)]
     kept = [
         (joint, clause)
@@ -73,10 +74,10 @@ def _clause(text: str, given: Mapping[str, object]) -> str:
         return f"Leave out {' and '.join(off)}" if off else ""
     for offer, flag, value in re.findall(_OFFER, text):
         if _spent(flag, value, given):
-            return ""
+            return text.rpartition(": ")[0] if flag in _VIEWS else ""  # Keep a diagnosis.
         vague = not value and not re.search("other|different", text)
         if vague and given.get(flag.replace("-", "_")):
-            text = text.replace(offer, f"a different {offer}")
+            text = text.replace(offer, f"a different {offer}", 1)
     return text
 
 

@@ -26,6 +26,8 @@ REST = NAMES.partition(";")[2]
         ("Ping that, or try --force-udp.", {"force_udp": True}, "Ping that."),
         ("Run as root without --force-udp.", {"force_udp": 1}, "Run as root without --force-udp."),
         ("Name one with --epdg.", {"epdg": "a.example"}, "Name one with a different --epdg."),
+        ("It may be forged: look with --record.", {"record": "r"}, "It may be forged."),
+        ("Ask with --ip, such as --ip 6.", {"ip": 6}, "Ask with a different --ip."),
         ("Name another with --dns.", {"dns": "127.0.0.1"}, "Name another with --dns."),
         (
             "Try --ip 6, other types, or give --pcscf.",
