@@ -1,15 +1,18 @@
 """What the network says and plays when it refuses or ends a call."""
 
 import wave
+from pathlib import Path
 
 import pytest
 
-from epdg_client.base.errors import EpdgError
+from epdg_client import EpdgError, Phone, replay
 from epdg_client.base.net import Endpoint
 from epdg_client.ims.media.rtp import RtpPacket, build_rtp
 from epdg_client.ims.media.sdp import parse_sdp
+from epdg_client.lab.ims.behaviour import ImsBehaviour
 from epdg_client.runtime.dialling import save_call_audio
-from tests.ims.harness import FIRST, IMSI, PSAPS, SCRIPTED, UE, Scripted, sdp
+from tests.cli.run import flags, loopback_lab, run_json
+from tests.ims.harness import FIRST, IMSI, PSAPS, SCRIPTED, UE, Network, Scripted, sdp
 
 LOST = 'SIP;cause=503;text="Bearer lost, sorry"'
 WARNING = '399 pcscf.example "No route, try later"'
@@ -97,3 +100,27 @@ def test_an_announcement_is_saved(status, tmp_path):
     save_call_audio(result, tmp_path / "a.wav")
     with wave.open(str(tmp_path / "a.wav")) as heard:
         assert heard.readframes(9999) == (32124).to_bytes(2, "little") * 800
+
+
+def test_the_command_and_the_library_save_an_announcement(tmp_path):
+    with loopback_lab() as lab:
+        lab.ims.behaviour = ImsBehaviour(psap="announce", ring_time=0.1)
+        options = flags(lab.phone_options(), tmp_path)
+        status, result = run_json("call", *options, "--save-audio", tmp_path / "command.wav")
+        assert (status, result["call"]["status"]) == (1, 480)
+        with Phone(**lab.phone_options()) as phone, pytest.raises(EpdgError, match="480"):
+            phone.call(save_audio=tmp_path / "library.wav")
+    for name in "command.wav", "library.wav":
+        with wave.open(str(tmp_path / name)) as heard:
+            assert any(heard.readframes(160))
+
+
+def test_the_lab_can_give_a_cause():
+    result = Network({"hang_up_after": 0.1, "hang_up_cause": 503}).call(1)
+    assert (result.error.code, result.reasons[0]["cause"]) == ("call-dropped", 503)
+
+
+def test_a_recording_from_before_causes_and_usage_rules_replays():
+    """The first release made it, with a geo: URI and a BYE with cause 503. Never make it again."""
+    call = replay(Path(__file__).with_name("dropped-call-v1"))["result"]["call"]
+    assert call["location_sent"] and call["reasons"][0]["cause"] == 503

@@ -42,8 +42,8 @@ class ImsBehaviour:
     # Answer 424 to an INVITE that carries a location.
     refuse_location: bool = False
 
-    # silent: only 100 Trying. busy: 486.
-    psap: Literal["answer", "silent", "busy"] = "answer"
+    # silent: only 100 Trying. busy: 486. announce: 183 with a tone for `ring_time`, then 480.
+    psap: Literal["answer", "silent", "busy", "announce"] = "answer"
     # Send the SDP answer in a reliable 183, and wait for its PRACK (RFC 3262).
     reliable_provisional: bool = False
     # From ringing to the answer.
@@ -52,6 +52,8 @@ class ImsBehaviour:
     hang_up_after: float = 0.0
     reinvite_after: float = 0.0
     update_after: float = 0.0
+    # The SIP status that its BYE gives as the Reason. 0: none.
+    hang_up_cause: int = 0
     # The session interval within which the phone must refresh the call (RFC 4028). 0: none.
     session_expires: int = 0
     # The number that the home network vouches for, as a tel URI holds it.

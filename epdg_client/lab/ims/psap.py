@@ -83,8 +83,8 @@ class PsapCall:
             ctx.now,
             protected=invite.protected,
         )
-        stack = endpoint.transport.stack
-        self._media = MediaSession(ctx, stack, psap_ip, codecs=(), audio=None, echo=True)
+        stack, echo = endpoint.transport.stack, behaviour.psap != "announce"
+        self._media = MediaSession(ctx, stack, psap_ip, codecs=(), audio=None, echo=echo)
         dialog = Dialog.of_callee(request, invite.tag)
         self.session = Session(
             endpoint, self, dialog, self._media, caller=False, tcp=invite.flow.tcp
@@ -98,14 +98,18 @@ class PsapCall:
         invite.respond(100)
         if behaviour.psap == "busy":
             self._refuse(486)
-        if behaviour.psap != "answer":
+        if behaviour.psap in ("busy", "silent"):
             return
         try:
             self._sdp = self._media.answer(find_body(invite.request, SDP) or b"")
         except (MalformedError, EpdgError):
             self._refuse(488)
             return
-        if behaviour.reliable_provisional and invite.request.has("Supported", "100rel"):
+        if behaviour.psap == "announce":
+            self._respond(183, [], self._sdp)
+            self._media.start()
+            self._later(behaviour.ring_time, self.hang_up)
+        elif behaviour.reliable_provisional and invite.request.has("Supported", "100rel"):
             rseq = 1 + int(self._ctx.fraction("sip-rseq") * 2**30)
             self._unacknowledged = f"{rseq} {invite.request.cseq} INVITE"
             self._respond(183, [("Require", "100rel"), ("RSeq", str(rseq))], self._sdp)
@@ -154,7 +158,8 @@ class PsapCall:
         return self._contact
 
     def headers(self, method: str | None) -> list[Header]:
-        return []
+        cause = self._behaviour.hang_up_cause
+        return [("Reason", f"SIP;cause={cause}")] if cause and method == "BYE" else []
 
     def ended(self, session: Session, fault: str | SipMessage) -> None:
         self._refuse(487)
