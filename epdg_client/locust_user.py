@@ -24,7 +24,6 @@ from epdg_client.config.load import load_settings
 from epdg_client.load import events as e
 from epdg_client.load.engine import Engine, Phone
 from epdg_client.load.gevent_loop import run_on_loop
-from epdg_client.load.identities import check_enough
 from epdg_client.load.plan import KEYS, aim, make_plan
 from epdg_client.load.sockets import raise_descriptor_limit
 from epdg_client.runtime.system_network import SystemNetwork
@@ -52,9 +51,10 @@ class _Share:
         config = options.pop("config", None)
         if user.host:
             options["epdg"] = user.host
-        plan = make_plan(load_settings(options, environ=os.environ, config=config, extra=KEYS))
-        first = max(getattr(self._environment.runner, "worker_index", 0), 0) * plan.attaches
-        check_enough(plan.identities, first + plan.attaches)
+        block = max(getattr(self._environment.runner, "worker_index", 0), 0)
+        loaded = load_settings(options, environ=os.environ, config=config, extra=KEYS)
+        plan = make_plan(loaded, blocks=block + 1)
+        first = block * plan.attaches
         raise_descriptor_limit()
         network = SystemNetwork()
         plan = await aim(plan, network)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import io
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -107,6 +109,28 @@ def decode_text(data: bytes) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"holds binary data at line {line}")
     return text
+
+
+def decode_lines(data: bytes) -> Iterator[str]:
+    """Decode no more lines than are taken. One that is not UTF-8 is read as Latin-1.
+
+    Raises ValueError, as `decode_text` does, for binary data.
+    """
+    encoding = _encoding(data)
+    narrow = encoding == "utf-8"
+    stream = io.TextIOWrapper(io.BytesIO(data), "latin-1" if narrow else encoding, "replace", "")
+    number, last = 0, ""
+    for line in stream:
+        doubled, last = last.endswith("\r") and line == "\r\n", line
+        if doubled:  # CR CR LF is one line end.
+            continue
+        number += 1
+        if "\0" in line:
+            raise ValueError(f"holds binary data at line {number}")
+        try:
+            yield _tidy(line.encode("latin-1").decode() if narrow else line)
+        except UnicodeDecodeError:
+            yield _tidy(line)
 
 
 def _encoding(data: bytes) -> str:

@@ -61,8 +61,11 @@ class Plan(NamedTuple):
         return self.settings.epdg[0]
 
 
-def make_plan(loaded: Loaded) -> Plan:
-    """Raises InputError. Sends nothing: `aim` must follow."""
+def make_plan(loaded: Loaded, *, blocks: int = 1) -> Plan:
+    """Raises InputError. Sends nothing: `aim` must follow.
+
+    There must be identities for this many `blocks` of attaches, as Locust's workers take them.
+    """
     settings, own = loaded.settings, partial(_own, loaded)
     _check_settings(settings)
     attaches = own("attaches", partial(values.parse_integer, low=1, high=MAX_ATTACHES), 0)
@@ -81,10 +84,12 @@ def make_plan(loaded: Loaded) -> Plan:
     warnings: list[str] = []
     needs_usim = settings.apn is not None and settings.imsi is None
     if path := own("subscribers", values.parse_path, None):
-        rows, warnings = read_subscribers(path, settings)
+        rows, warnings = read_subscribers(path, settings, blocks * attaches)
         identities = rows
-        needs_usim = settings.apn is not None and not all(row.imsi for row in rows)
-    check_enough(identities, attaches)
+        needs_usim = settings.apn is not None and not all(
+            row.imsi for row in rows[: blocks * attaches]
+        )
+    check_enough(identities, blocks * attaches)
     if needs_usim:
         message = "A normal attach needs a USIM; by IMEI only an emergency attach is possible."
         raise InputError("usim-needed", message, "Give IMSIs and keys, or leave out --apn.")

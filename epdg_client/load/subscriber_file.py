@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import csv
-import io
+import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 from epdg_client.base.countries import mnc_length
 from epdg_client.base.errors import InputError
-from epdg_client.base.files import decode_text, read_bytes
+from epdg_client.base.files import decode_lines, read_bytes
 from epdg_client.base.identities import Imei, Plmn, luhn_digit
 from epdg_client.base.text import printable
 from epdg_client.config import values
@@ -19,7 +19,7 @@ from epdg_client.config.options import BY_NAME
 from epdg_client.config.settings import Settings
 from epdg_client.load.identities import Identity, imei_after
 
-MAX_SIZE = 256 * 2**20
+MIN_ROWS = 1000  # Read in any case, so that a small trial shows the slips of a hand-made file.
 MAX_TITLE_LINES = 50  # Above the header.
 DELIMITERS = ",;\t| "
 COLUMNS = {name: name for name in ("imsi", "k", "opc", "op", "imei", "sqn")}
@@ -29,17 +29,13 @@ _AS_TEXT = "Format the column as text, enter its values again, and save the file
 _ROUNDED = re.compile(r"[0-9]([.,][0-9]+)?[eE]\+?[0-9]{1,3}")
 
 
-def read_subscribers(path: str, defaults: Settings) -> tuple[list[Identity], list[str]]:
-    """Return the rows and any warnings. `defaults` supplies what has no column."""
+def read_subscribers(
+    path: str, defaults: Settings, needed: int
+) -> tuple[list[Identity], list[str]]:
+    """Return the first rows and any warnings. `defaults` supplies what has no column."""
     reader = _Reader(printable(path), defaults)
-    data = read_bytes(path, "subscriber file", MAX_SIZE)
-    try:
-        text = decode_text(data)
-    except ValueError as reason:
-        if b"\0" in data:
-            raise reader.error(f"it {reason}", "Save it as CSV, not as a workbook.") from None
-        text = decode_text(data.decode("latin-1").encode())  # All that we use of it is ASCII.
-    return reader.read(text), list(reader.warnings)
+    rows = reader.read(read_bytes(path, "subscriber file"), max(needed, MIN_ROWS))
+    return rows, list(reader.warnings)
 
 
 def _bare(cell: str) -> str:
@@ -63,10 +59,10 @@ class _Reader:
         message = f"The subscriber file {self._name} is not valid{at}: {reason}."
         return InputError("bad-subscriber-file", message, hint)
 
-    def read(self, text: str) -> list[Identity]:
+    def read(self, data: bytes, count: int) -> list[Identity]:
         identities: list[Identity] = []
         lines: dict[str, int] = {}
-        for row in self._rows(text):
+        for row in itertools.islice(self._rows(self._lines(data)), count):
             identity = self._identity(row, len(identities))
             first = lines.setdefault(identity.imsi or f"imei{identity.imei.imei[:14]}", self._line)
             if first != self._line:
@@ -77,11 +73,19 @@ class _Reader:
             raise self.error("it has no row below its header", "Add one for each subscriber.")
         return identities
 
-    def _rows(self, text: str) -> Iterator[dict[str, str]]:
+    def _lines(self, data: bytes) -> Iterator[str]:
+        try:
+            yield from decode_lines(data)
+        except ValueError as reason:
+            self._line = 0
+            raise self.error(f"it {reason}", "Save it as CSV, not as a workbook.") from None
+
+    def _rows(self, lines: Iterator[str]) -> Iterator[dict[str, str]]:
         """Yield the cells of each row, by the name of their column."""
-        above, delimiter, header = self._header(text)
+        top = list(itertools.islice(lines, MAX_TITLE_LINES))
+        above, delimiter, header = self._header(top)
         columns = self._columns(header)
-        stream = io.StringIO("".join(text.split("\n", above)[above:]))
+        stream = itertools.chain(top[above:], lines)
         rows = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
         try:
             for cells in rows:
@@ -99,13 +103,15 @@ class _Reader:
         except csv.Error as reason:
             raise self.error(str(reason), "Look for a quote that is not closed.") from None
 
-    def _header(self, text: str) -> tuple[int, str, list[str]]:
+    def _header(self, lines: Iterable[str]) -> tuple[int, str, list[str]]:
         """Return the line number, delimiter and cells of the line that names most columns."""
         best: tuple[int, str, list[str]] | None = None
         most = 0
-        for number, line in enumerate(text.split("\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES], 1):
+        for number, line in enumerate(lines, 1):
             for delimiter in DELIMITERS:
-                rows = csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)
+                rows = csv.reader(
+                    [line[:10_000].rstrip("\n")], delimiter=delimiter, skipinitialspace=True
+                )
                 cells = [_bare(cell) for cell in next(rows, [])]
                 names = [name for cell in cells if (name := _column(cell))]
                 prose = delimiter == " " and len(names) < len(cells)

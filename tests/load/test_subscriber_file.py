@@ -3,6 +3,9 @@ from pathlib import Path
 import pytest
 
 from epdg_client.base.errors import InputError
+from epdg_client.config.load import load_settings
+from epdg_client.load.plan import KEYS, make_plan
+from epdg_client.load.subscriber_file import MIN_ROWS
 from tests.load.scene import OPC, K, plan_of
 
 SAMPLE = Path(__file__).with_name("subscribers-v1.csv")
@@ -35,6 +38,8 @@ SAVED = {
     "apostrophe": TEXT.replace(FIRST, f"'{FIRST}"),
     "title": "IMSI list, lab\n\n" + TEXT.upper().replace(",K,", ", Ki (hex),") + ",,,\n",
     "code page": ("Zürich\n" + TEXT).encode("cp1252"),
+    "utf-32": TEXT.encode("utf-32"),
+    "old line ends": TEXT.replace("\n", "\r") + "\x1a",
     "lost zeros": TEXT.replace("\n00", "\n"),
 }
 
@@ -55,6 +60,7 @@ def test_as_spreadsheets_save_it(read, form):
         (TEXT.replace(FIRST, "2010000000001"), "lost leading zeros"),
         ("imei\n13263004564125\n", "lost leading zeros"),
         (TEXT.replace("0007", "0001"), "line 4: IMSI 001010000000001 is in line 2 too"),
+        (TEXT.replace("0007", "0001").replace("\n", "\r\r\n"), "line 4: IMSI"),
         (TEXT.replace(K, K[1:]), "column k, it must have 32"),
         (TEXT.replace(K, ""), "it has no K"),
         (TEXT.replace(FIRST, ""), "it has no IMSI"),
@@ -82,3 +88,23 @@ def test_options_stand_in_for_columns(read):
 def test_no_row_is_used_twice(read):
     with pytest.raises(InputError, match="only 3"):
         read(TEXT, attaches=4)
+
+
+def test_only_the_rows_that_are_needed_are_parsed(read):
+    rows = "".join(f"00101{n:010}\n" for n in range(MIN_ROWS + 5))
+    content, keys = f"imsi\n{rows}\0", {"k": K, "opc": OPC}
+    assert len(read(content, attaches=10, **keys).identities) == MIN_ROWS
+    assert len(read(content, attaches=MIN_ROWS + 5, **keys).identities) == MIN_ROWS + 5
+    with pytest.raises(InputError, match=f"binary data at line {MIN_ROWS + 7}"):
+        read(content, attaches=MIN_ROWS + 6, **keys)
+
+
+def test_the_limit_of_text_files_holds(read):
+    with pytest.raises(InputError, match="larger than 32 MiB"):
+        read(TEXT.ljust(32 * 2**20 + 1, "\n"))
+
+
+def test_a_later_locust_worker_needs_the_rows_of_the_earlier_ones():
+    options = {"epdg": "127.0.0.1", "attaches": 2, "subscribers": SAMPLE}
+    with pytest.raises(InputError, match=r"4 attaches .* only 3"):
+        make_plan(load_settings(options, extra=KEYS), blocks=2)
