@@ -135,9 +135,15 @@ class Phone:
                 if not result.received:
                     message = f"The tunnel is up, but no ping to {result.address} came back."
                     hint = "An emergency APN often reaches only the P-CSCF: ping that."
+                    if plan.settings.apn or (
+                        driver.tunnel and result.address in driver.tunnel.pcscf
+                    ):
+                        hint = "Check that this host answers pings, and that the ePDG forwards ESP."
                     self._fail("ping", EpdgError("ping-failed", message, hint))
         if plan.hold:
             await self._run(driver, c.Hold(plan.hold))
+            if self._stopped and plan.hold < math.inf:
+                self._engine.warn(f"The hold of {plan.hold:g} s was cut short.")
 
     async def _detach(self, driver: Driver) -> None:
         engine, now = self._engine, self._loop.time
@@ -152,6 +158,10 @@ class Phone:
             self._fail("hold", lost)
         elif confirmed:
             engine.last_confirmed = now()
+        elif engine.plan.hold and not self._stopped:  # An ePDG that died is otherwise unnoticed.
+            message = "The ePDG did not answer the Delete, so nothing shows that the tunnel lasted."
+            hint = "See whether the ePDG is still up. A short --liveness tells when it fell silent."
+            self._fail("hold", EpdgError("hold-unconfirmed", message, hint))
         how: e.Release = "lost" if lost else "confirmed" if confirmed else "unconfirmed"
         engine.tell(e.Released(now(), how))
 

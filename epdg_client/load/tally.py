@@ -125,7 +125,7 @@ class Tally:
             "failed": self.failed,
             "not_run": plan.attaches - self.attached - self.failed,
             "duration_s": round(duration, 3),
-            "attaches_per_s": round(self.attached / duration, 3) if duration else 0.0,
+            "attaches_per_s": round(self.attached / duration, 3) if duration else None,
             "latency_ms": _spread(self.latency_ms),
             "failures": [self._failure(*each) for each in self._causes.most_common()],
             "tunnels": {

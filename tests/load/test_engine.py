@@ -93,6 +93,32 @@ async def test_a_lost_tunnel_is_a_failure_and_is_not_attached_again():
         assert (result["code"], w.epdg.tunnels) == ("load-failed", [])
 
 
+@in_virtual_time
+async def test_an_epdg_that_dies_unnoticed_during_the_hold_is_a_failure():
+    async with world() as w:
+        asyncio.get_running_loop().call_later(1, w.epdg.kill)
+        result = await Run(w, attaches=2, hold=5).finish()
+        (failure,) = result["failures"]
+        assert (result["code"], failure["code"]) == ("load-failed", "hold-unconfirmed")
+        assert (failure["stage"], failure["count"]) == ("hold", 2)
+
+
+@in_virtual_time
+async def test_a_hold_that_is_cut_short_says_so():
+    async with world() as w:
+        result = await Run(w, hold=60).finish(stop_after=1)
+        assert "The hold of 60 s was cut short." in result["warnings"]
+
+
+@pytest.mark.parametrize(("host", "hint"), [("10", "only the P-CSCF"), ("20", "forwards ESP")])
+@in_virtual_time
+async def test_pings_that_all_fail_get_a_hint_that_can_work(host, hint):
+    async with world(epdg={"faults": ["drop-traffic"]}) as w:
+        result = await Run(w, ping=f"203.0.113.{host}").finish()
+        assert result["code"] == "load-failed"
+        assert hint in result["failures"][0]["hint"]
+
+
 @pytest.mark.parametrize("pace", [{"rate": 10}, {"concurrency": 4}])
 @in_virtual_time
 async def test_a_stop_leaves_nothing_behind_not_even_half_open(pace):
@@ -108,6 +134,7 @@ async def test_a_stop_does_not_wait_long_for_a_silent_epdg():
         run = Run(w, attaches=20)
         result = await run.finish(stop_after=1)
         assert (result["not_run"], w.now) == (20, pytest.approx(1 + engine.GRACE))
+        assert result["attaches_per_s"] is None
         assert "interrupted" in views.as_html(run.tally, result)
 
 
