@@ -2,10 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import NamedTuple
 
 from epdg_client.conformance import admission, security, upkeep
-from epdg_client.conformance.verdicts import Check
+from epdg_client.conformance.bench import Bench
+
+
+class Check(NamedTuple):
+    """`judge` returns the evidence for a pass, or raises a Finding."""
+
+    name: str
+    clause: str
+    rule: str
+    judge: Callable[[Bench], Awaitable[str]]
+
 
 CHECKS = (
     Check(

@@ -7,8 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.conformance.suite import Suite
-from epdg_client.conformance.verdicts import Result
+from epdg_client.conformance.suite import Result, Suite
 from epdg_client.report.cells import Verdict
 from epdg_client.report.junit import Case, junit_xml
 from epdg_client.report.page import Page

@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Collection, Iterator
-from typing import cast
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple, cast
 
 from epdg_client.base.errors import EpdgError
+from epdg_client.base.events import Note, Trace
 from epdg_client.config.settings import Settings
 from epdg_client.conformance.bench import Bench, Expected, Target
-from epdg_client.conformance.catalogue import CHECKS
+from epdg_client.conformance.catalogue import CHECKS, Check
 from epdg_client.conformance.late_network import LateNetwork
-from epdg_client.conformance.verdicts import Blocked, Check, Finding, Result
+from epdg_client.conformance.verdicts import Blocked, Finding
 from epdg_client.report.cells import Verdict
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.state_file import StateFile
+
+
+class Result(NamedTuple):
+    check: Check
+    verdict: Verdict
+    evidence: str
+    events: Sequence[Trace | Note] = ()
+    seconds: float = 0.0
+    blocked: bool = False
 
 
 class Suite:
