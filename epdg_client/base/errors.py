@@ -33,6 +33,10 @@ class InputError(EpdgError):
         super().__init__(code, without_keys(message), without_keys(hint))
 
 
+class MissingLibraryError(Exception):
+    """A replay cannot go on here. It is no EpdgError, which would pass for the phone's failure."""
+
+
 class MalformedError(Exception):
     """Bytes from a peer are not acceptable. The only error that a parser may raise."""
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from epdg_client.base.context import Ask, Context
-from epdg_client.base.errors import EpdgError, InputError, MalformedError
+from epdg_client.base.errors import EpdgError, InputError, MalformedError, MissingLibraryError
 from epdg_client.base.events import Note, Trace
 from epdg_client.base.net import UDP, Datagram, Endpoint
 from epdg_client.base.text import printable
@@ -153,8 +153,8 @@ class Replay:
     def _feed(self, at: float, item: Input) -> None:
         try:
             feed(self._ue, at, item)
-        except InputError:  # This machine lacks a codec.
-            raise
+        except MissingLibraryError as lack:
+            raise InputError(*lack.args) from None
         except Exception as fault:
             found = printable(f"{type(fault).__name__}: {fault}")
             raise self._differs(Difference("exception", NOTHING, found)) from fault

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from epdg_client.base.errors import InputError, MalformedError
+from epdg_client.base.errors import MalformedError, MissingLibraryError
 
 LIBRARY_NAMES = ("libopencore-amrnb.so.0", "libopencore-amrnb.0.dylib")
 MAX_FRAMES = 12  # Our maxptime of 240 ms.
@@ -93,7 +93,7 @@ class Amr:
     def __init__(self, modes: Sequence[int], *, octet_aligned: bool) -> None:
         found = library()
         if found is None:  # Only a replay agrees on AMR without looking.
-            raise InputError(
+            raise MissingLibraryError(
                 "codec-unavailable",
                 "The recorded call used AMR, and the opencore-amr library is not installed.",
                 "Install it (libopencore-amrnb0 on Debian and Ubuntu).",
