@@ -31,7 +31,7 @@ from epdg_client.inner.ip import parse_packet
 from epdg_client.runtime.journal import OUTCOME, QUESTION, RESULT
 from epdg_client.runtime.recorder import CAPTURE, release
 from epdg_client.ue.inputs import Answer, Input, Packets, Run, feed
-from epdg_client.ue.outputs import Finished, InnerPacket
+from epdg_client.ue.outputs import CellularPacket, Finished, InnerPacket
 from epdg_client.ue.ue import Ue
 
 EARLY = 0.001  # Seconds by which the engine's timer may run before the recorded one.
@@ -78,6 +78,7 @@ class Replay:
         # What the engine has given, and the journal has yet to name.
         self._datagrams: deque[Datagram] = deque()
         self._delivered: deque[bytes] = deque()
+        self._on_3gpp: deque[bytes] = deque()
         self._asks: deque[Ask] = deque()
         self._finished: deque[Finished] = deque()
 
@@ -136,6 +137,9 @@ class Replay:
         self._expect_no_more()
         self._feed(line["at"], self._frame(line, "received"))
 
+    def _received_3gpp(self, line: Line) -> None:
+        self._feed(line["at"], CellularPacket(line["packet"]))
+
     def _answer(self, line: Line) -> None:
         if line["id"] not in self._answerable:
             raise self._recording.damaged("answers a question that was not asked")
@@ -163,6 +167,8 @@ class Replay:
                 self._datagrams.append(output)
             elif isinstance(output, InnerPacket):
                 self._delivered.append(output.data)
+            elif isinstance(output, CellularPacket):
+                self._on_3gpp.append(output.data)
             elif isinstance(output, Ask):
                 self._asks.append(output)
             elif isinstance(output, Finished):
@@ -194,6 +200,10 @@ class Replay:
     def _delivery(self, line: Line) -> None:
         made = self._delivered.popleft() if self._delivered else None
         self._check_bytes("packet out of the tunnel", line, made)
+
+    def _sent_3gpp(self, line: Line) -> None:
+        made = self._on_3gpp.popleft() if self._on_3gpp else None
+        self._check_bytes("packet on 3GPP access", line, made)
 
     def _check_bytes(self, what: str, line: Line, made: bytes | None) -> None:
         recorded = _checksum(line["size"], line["crc"])
@@ -239,6 +249,8 @@ class Replay:
             return f"the end of {self._commands.get(done.id, 'a command')} ({how})"
         if self._asks:
             return f"the question {brief(QUESTION.dump(self._asks[0].question))}"
+        if self._on_3gpp:
+            return "a packet on 3GPP access"
         return "a packet out of the tunnel" if self._delivered else NOTHING
 
     # Frames.
@@ -323,6 +335,8 @@ _STEPS: dict[str, Callable[[Replay, Line], None]] = {
     "start": Replay._start,
     "run": Replay._run,
     "received": Replay._received,
+    "received-3gpp": Replay._received_3gpp,
+    "sent-3gpp": Replay._sent_3gpp,
     "answer": Replay._answer,
     "timer": Replay._timer,
     "packets": Replay._packets,

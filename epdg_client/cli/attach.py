@@ -59,7 +59,9 @@ def command(as_json: bool, ladder: bool | None, **given: Any) -> None:
 
     async def work(driver: Driver) -> None:
         tunnel = await driver.run(
-            Attach(settings.apn, settings.handover_ip4, settings.handover_ip6)
+            Attach(
+                settings.request.apn, settings.request.handover_ip4, settings.request.handover_ip6
+            )
         )
         with contextlib.ExitStack() as stack:
             if tun:
@@ -100,8 +102,10 @@ def ping_of(loaded: Loaded) -> Ping | None:
     address = own(loaded, "ping", values.parse_address, "")
     count = own(loaded, "count", partial(values.parse_integer, low=1, high=10**7), 3)
     interval = own(loaded, "interval", partial(values.parse_seconds, low=0.0001), 0.2)
-    if address and loaded.settings.ip == ("4" if ":" in address else "6"):
-        message = f"With --ip {loaded.settings.ip} the tunnel cannot carry a ping to {address}."
+    if address and loaded.settings.request.ip == ("4" if ":" in address else "6"):
+        message = (
+            f"With --ip {loaded.settings.request.ip} the tunnel cannot carry a ping to {address}."
+        )
         raise InputError("option-conflict", message, "Ping the other family, or drop --ip.")
     return Ping(address, count, interval) if address else None
 

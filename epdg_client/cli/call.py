@@ -51,12 +51,12 @@ def command(number: str, as_json: bool, ladder: bool | None, **given: Any) -> No
     loaded = load(given, ("play", "save_audio"))
     settings, save_audio = loaded.settings, own(loaded, "save_audio", parse_path, "")
     play = own(loaded, "play", parse_path, "")
-    call = prepare_call(settings, number, settings.duration, play, save_audio)
+    call = prepare_call(settings, number, settings.call.duration, play, save_audio)
 
     async def work(driver: Driver) -> None:
-        if settings.apn:
+        if settings.request.apn:
             try:
-                await driver.run(Attach(settings.apn))
+                await driver.run(Attach(settings.request.apn))
             except EpdgError as error:  # The phone is in limited service, and may still call.
                 warn(f"The normal attach failed. {error.message}")
         calling, stopped = driver.submit(call), False

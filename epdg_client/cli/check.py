@@ -104,7 +104,7 @@ def _suite(loaded: Loaded) -> Suite:
     regulation = own(loaded, "regulation", partial(values.parse_choice, choices=REGULATIONS), "")
     imsi = own(loaded, "unknown_imsi", values.parse_imsi, "")
     only, skip = names("only"), names("skip")
-    if imsi == loaded.settings.imsi:
+    if imsi == loaded.settings.identity.imsi:
         message = "--unknown-imsi is the IMSI of the USIM."
         raise InputError("option-conflict", message, "Give one that the network does not know.")
     if set(only or NAMES) <= set(skip):

@@ -12,13 +12,14 @@ import click
 
 from epdg_client.base.text import HIDDEN
 from epdg_client.cli.output import options_given
-from epdg_client.config.options import OPTIONS, Option, flag_of
+from epdg_client.config.options import Option, flag_of
+from epdg_client.config.settings import BY_NAME
 
 if TYPE_CHECKING:
     from epdg_client.config.load import Loaded
 
 T = TypeVar("T")
-ATTACH_GROUPS = ("Identity", "Selection", "Trust", "Request", "Tunnel", "Files")
+ATTACH_GROUPS = ("Identity", "Selection", "Network", "Trust", "Request", "Tunnel", "Files")
 _SECRET_FLAG = "--(k|op|pin(?!g))"
 
 
@@ -36,7 +37,7 @@ class PhoneCommand(click.Command):
         super().__init__(*args, **kwargs)
         text = "These options in TOML. Flags beat EPDG_* variables, which beat the file."
         self.params.append(click.Option(["--config"], metavar="FILE", help=text))
-        self.params += [_as_click(each, groups) for each in OPTIONS]
+        self.params += [_as_click(each, groups) for each in BY_NAME.values()]
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """A slip must not turn a key or a PIN into a word that an error repeats."""

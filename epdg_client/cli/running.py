@@ -97,7 +97,7 @@ def run_quietly(
         warn(warning)
     driver = Driver(loaded.settings, SystemNetwork(), on_event=on_event, tracing=shown)
     driver.warnings += loaded.warnings
-    if not any(map(parse_ip, loaded.settings.epdg)):  # So that no timing includes this.
+    if not any(map(parse_ip, loaded.settings.selection.epdg)):  # So that no timing includes this.
         importlib.import_module("epdg_client.runtime.dns_query")
     resume_collector()
     return asyncio.run(drive(driver, work))

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 @click.command(
-    "select", cls=PhoneCommand, groups=("Identity", "Selection", "apn", "timeout", "state")
+    "select",
+    cls=PhoneCommand,
+    groups=("Identity", "Selection", "local_address", "apn", "timeout", "state"),
 )
 @click.option("--ladder/--no-ladder", help="Show each DNS message.")
 @json_option
@@ -33,7 +35,7 @@ def command(as_json: bool, ladder: bool, **given: Any) -> None:
     candidates: list[dict[str, Any]] = []
 
     async def work(driver: Driver) -> None:
-        selection = await driver.run(Select(emergency=loaded.settings.apn is None))
+        selection = await driver.run(Select(emergency=loaded.settings.request.apn is None))
         candidates.extend(map(candidate_as_dict, selection.candidates))
         if selection.error:
             raise selection.error

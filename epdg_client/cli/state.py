@@ -41,7 +41,8 @@ def command(
     imsi = None if insert_card is None else _imsi(insert_card)
     path = file or state
     path = (
-        path or load_settings({}, environ=os.environ, config=config, need_identity=False)[0].state
+        path
+        or load_settings({}, environ=os.environ, config=config, need_identity=False)[0].files.state
     )
     if not path:
         raise InputError("bad-usage", "No state file is named.", "Run `epdg-client state FILE`.")

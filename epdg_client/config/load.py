@@ -11,8 +11,9 @@ from epdg_client.base.files import read_toml
 from epdg_client.base.identities import Plmn, luhn_digit
 from epdg_client.base.text import printable
 from epdg_client.config import values
-from epdg_client.config.options import BY_NAME, COMMAND_KEYS, EMERG_REG_RANGES, PATH_KEYS, flag_of
-from epdg_client.config.settings import Settings
+from epdg_client.config.ims_manner import EMERG_REG_RANGES
+from epdg_client.config.options import COMMAND_KEYS, PATH_KEYS, flag_of
+from epdg_client.config.settings import BY_NAME, Settings
 from epdg_client.config.tables import Table, bad_value, check_version, plain_key, unknown_key
 
 CONFIG_VERSION = 1
@@ -50,7 +51,7 @@ def load_settings(
         _overlay(merged, _from_flags(options, BY_NAME, where))
     for layer in _layers(given, environ, config, extra, warnings):
         _overlay(merged, layer)
-    settings = Settings(**_parse(merged))
+    settings = Settings().changed(**_parse(merged))
     origins = {key: each.origin for key, each in merged.items()}
     if not ("subscribers" in extra and "subscribers" in merged):  # Its rows complete the USIM.
         _check_usim(settings, origins, need_identity)
@@ -91,7 +92,7 @@ def update_settings(
     changes = _parse(layer)
     if "op" in changes or "opc" in changes:
         changes = {"op": None, "opc": None, **changes}
-    settings = settings._replace(**changes)
+    settings = settings.changed(**changes)
     origins = {key: each.origin for key, each in layer.items()}
     if changes.keys() & {"k", "opc", "sim"}:
         _check_usim(settings, origins, need_identity=False)
@@ -184,15 +185,15 @@ def _conflict(first: str, second: str, origins: Mapping[str, str], hint: str) ->
 
 
 def _check_usim(settings: Settings, origins: Mapping[str, str], need_identity: bool) -> None:
-    soft = [key for key in ("imsi", "k", "opc", "op") if getattr(settings, key) is not None]
-    if settings.sim and soft:
+    soft = [key for key in ("imsi", "k", "opc", "op") if settings.get(key) is not None]
+    if settings.identity.sim and soft:
         raise _conflict("sim", soft[0], origins, "Use a real card or a software USIM, not both.")
-    if settings.op and settings.opc:
+    if settings.identity.op and settings.identity.opc:
         raise _conflict("op", "opc", origins, "Give only one: OPc is computed from OP and K.")
     parts = {
-        "--imsi": settings.imsi,
-        "--k": settings.k,
-        "--opc or --op": settings.opc or settings.op,
+        "--imsi": settings.identity.imsi,
+        "--k": settings.identity.k,
+        "--opc or --op": settings.identity.opc or settings.identity.op,
     }
     missing = [flag for flag, value in parts.items() if value is None]
     if soft and missing:
@@ -202,7 +203,7 @@ def _check_usim(settings: Settings, origins: Mapping[str, str], need_identity: b
             f"lacks {' and '.join(missing)}.",
             f"Add {' and '.join(missing)}; or, for an attach by IMEI, give no part of a USIM.",
         )
-    if need_identity and not (soft or settings.sim or "imei" in origins):
+    if need_identity and not (soft or settings.identity.sim or "imei" in origins):
         raise InputError(
             "no-identity",
             "The phone has neither a USIM nor an IMEI.",
@@ -212,26 +213,27 @@ def _check_usim(settings: Settings, origins: Mapping[str, str], need_identity: b
 
 def _check(settings: Settings, origins: Mapping[str, str]) -> Settings:
     """Check all but the USIM, and fill in the home PLMN."""
-    low, high = EMERG_REG_RANGES[settings.emerg_reg_rule]
-    if not low <= settings.emerg_reg <= high:
+    low, high = EMERG_REG_RANGES[settings.ims_manner.emerg_reg_rule]
+    if not low <= settings.ims_manner.emerg_reg <= high:
         raise bad_value(
             "emerg_reg",
-            settings.emerg_reg,
+            settings.ims_manner.emerg_reg,
             origins.get("emerg_reg", "--emerg-reg"),
-            f"it must be from {low} to {high} under the rule {settings.emerg_reg_rule}",
+            f"it must be from {low} to {high} under the rule {settings.ims_manner.emerg_reg_rule}",
             "Choose a time in that range, or another --emerg-reg-rule.",
         )
     for key, other in ("handover_ip4", "6"), ("handover_ip6", "4"):
-        if getattr(settings, key) and settings.ip == other:
+        if settings.get(key) and settings.request.ip == other:
             hint = f"With --ip {other} that address cannot be asked for: drop one of the two."
             raise _conflict(key, "ip", origins, hint)
-    if settings.imsi is None:
+    imsi, plmn = settings.identity.imsi, settings.identity.plmn
+    if imsi is None:
         return settings
-    if settings.plmn is None:
-        return settings._replace(plmn=_home_plmn(settings.imsi))
-    if not settings.imsi.startswith("".join(settings.plmn)):
+    if plmn is None:
+        return settings.changed(plmn=_home_plmn(imsi))
+    if not imsi.startswith("".join(plmn)):
         hint = (
-            f"The IMSI begins {settings.imsi[:6]}, so its home PLMN is not {settings.plmn}. "
+            f"The IMSI begins {imsi[:6]}, so its home PLMN is not {plmn}. "
             "For a visited network, use --vplmn or --country."
         )
         raise _conflict("plmn", "imsi", origins, hint)
@@ -251,16 +253,17 @@ def _home_plmn(imsi: str) -> Plmn:
 
 
 def _doubts(settings: Settings) -> Iterator[str]:
-    digits = settings.imei.digits
+    identity, ims = settings.identity, settings.ims_manner
+    digits = identity.imei.digits
     if len(digits) == 15 and digits[14] != (check := luhn_digit(digits[:14])):
         yield f"The IMEI's check digit is {digits[14]} but should be {check}. It is sent as given."
-    if settings.imsi and len(settings.imsi) < 14:
-        yield f"The IMSI has only {len(settings.imsi)} digits; most have 15."
-    for plmn in filter(None, (settings.plmn, settings.vplmn)):
+    if identity.imsi and len(identity.imsi) < 14:
+        yield f"The IMSI has only {len(identity.imsi)} digits; most have 15."
+    for plmn in filter(None, (identity.plmn, settings.selection.vplmn)):
         usual = mnc_length(plmn.mcc)
         if usual not in (None, len(plmn.mnc)) and plmn.mcc != TEST_MCC:
             yield f"MNCs of MCC {plmn.mcc} usually have {usual} digits. {plmn} is used as given."
-    if settings.pin and not settings.sim:
+    if identity.pin and not identity.sim:
         yield "The PIN is not used, as there is no --sim."
-    if settings.parallel_after is not None and settings.parallel_after >= settings.emerg_reg:
+    if ims.parallel_after is not None and ims.parallel_after >= ims.emerg_reg:
         yield "--parallel-after is not below --emerg-reg, so emerg-reg may expire first."

@@ -11,15 +11,17 @@ from epdg_client.base.errors import InputError
 from epdg_client.base.identities import Imei, Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint
 from epdg_client.config import values
-from epdg_client.config.options import BY_NAME
-from epdg_client.config.settings import SECRETS, Location, Settings
+from epdg_client.config.identity import SECRETS
+from epdg_client.config.settings import DECLARED, Settings
 from epdg_client.config.tables import bad_value, unknown_key
+from epdg_client.config.values import Location
 from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, PRFS, Offer
 
 # What the phone did before each of these settings existed, and so in recordings that lack it.
 BEFORE: dict[str, object] = {
     "retransmission_allowed": "omit",
     "ignore_bye_cause": True,
+    "guard_stand_ins": False,
 }
 
 _WHERE = "the recorded settings"
@@ -32,7 +34,7 @@ _TRANSFORMS: dict[str, Mapping[str, Any]] = {
 
 
 def dump_settings(settings: Settings) -> dict[str, Any]:
-    return {name: _dump(value) for name, value in settings._asdict().items() if name not in SECRETS}
+    return {name: _dump(value) for name, value in settings.flat().items() if name not in SECRETS}
 
 
 def _dump(value: object) -> object:
@@ -68,16 +70,16 @@ def restore_settings(data: Mapping[str, Any]) -> Settings:
     found: dict[str, Any] = {}
     defaults = Settings()
     for name, value in {**BEFORE, **data}.items():
-        if name not in BY_NAME:
-            raise unknown_key(name, _WHERE, BY_NAME)
+        if name not in DECLARED:
+            raise unknown_key(name, _WHERE, DECLARED)
         try:
-            if value is not None or getattr(defaults, name) is not None:
+            if value is not None or defaults.get(name) is not None:
                 found[name] = _restore(name, value)
         except ValueError as reason:
             raise bad_value(
                 name, value, f"{name} in {_WHERE}", reason, "Record it again."
             ) from None
-    return Settings(**found)
+    return Settings().changed(**found)
 
 
 def _restore(name: str, value: object) -> object:
@@ -86,7 +88,7 @@ def _restore(name: str, value: object) -> object:
         return tuple(base64.b64decode(text, validate=True) for text in texts)
     if name in ("ike", "esp"):
         value = [_restore_offer(item) for item in values.as_list(value)]
-    return BY_NAME[name].parser(value)
+    return DECLARED[name].parser(value)
 
 
 def _restore_offer(data: Any) -> Offer:

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar
 
 from epdg_client.base.errors import InputError
 from epdg_client.config import values
-from epdg_client.config.settings import SECRETS
+from epdg_client.config.identity import SECRETS
 
 T = TypeVar("T")
 D = TypeVar("D")

@@ -10,12 +10,11 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from epdg_client.base.identities import Imei, Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint, parse_ip
 from epdg_client.base.text import Key, Pin
-from epdg_client.config.settings import Location
 from epdg_client.crypto.algorithms import Offer
 from epdg_client.crypto.offers import parse_offers
 
@@ -284,6 +283,13 @@ def parse_cell(value: object) -> str:
     if not re.fullmatch("[0-9]{5}[0-9A-Fa-f]{8,27}", cell):
         raise ValueError("it is the MCC and MNC, then TAC and cell in hex: 0010100010000001")
     return cell
+
+
+class Location(NamedTuple):
+    latitude: float
+    longitude: float
+    radius: float | None = None  # Metres.
+    altitude: float | None = None  # Metres, in WGS 84.
 
 
 def parse_location(value: object) -> Location:

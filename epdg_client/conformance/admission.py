@@ -55,7 +55,7 @@ async def emergency_idr(bench: Bench) -> str:
     trial = await bench.attach(idr="EMERGENCY")
     if trial.tunnel:
         return "An attach with the IDr EMERGENCY gave a tunnel."
-    usual = bench.settings.idr
+    usual = bench.settings.ike_manner.idr
     other = "sos" if usual == "EMERGENCY" else usual
     if trial.opened and trial.outcome != "untrusted" and trial.notify != "IMEI_NOT_ACCEPTED":
         bench.note(f"for comparison, the IDr {other}")
@@ -68,7 +68,7 @@ async def emergency_support(bench: Bench) -> str:
     async with bench.tunnel() as tunnel:
         if not tunnel.emergency_support:
             raise Broken("No IKE_AUTH response of an emergency attach holds EMERGENCY_SUPPORT.")
-    if (apn := bench.settings.apn) is None or not bench.has_usim:
+    if (apn := bench.settings.request.apn) is None or not bench.has_usim:
         return "An IKE_AUTH response holds EMERGENCY_SUPPORT."
     trial = await bench.attach(Attach(apn))
     if trial.tunnel is None:
@@ -79,8 +79,8 @@ async def emergency_support(bench: Bench) -> str:
 
 
 async def family(bench: Bench, version: str) -> str:
-    if bench.settings.ip not in (version, "both"):
-        raise Inapplicable(f"With --ip {bench.settings.ip}, IPv{version} is not expected.")
+    if bench.settings.request.ip not in (version, "both"):
+        raise Inapplicable(f"With --ip {bench.settings.request.ip}, IPv{version} is not expected.")
     bench.need_tunnel()
     trial = await bench.attach(ip=version, handover_ip4=None, handover_ip6=None)
     if trial.tunnel is None:
@@ -91,13 +91,15 @@ async def family(bench: Bench, version: str) -> str:
 async def pcscf(bench: Bench) -> str:
     async with bench.tunnel() as tunnel:
         if not tunnel.pcscf:
-            asked = ", ".join(map(str, bench.settings.pcscf_attributes))
+            asked = ", ".join(map(str, bench.settings.ike_manner.pcscf_attributes))
             raise Broken(f"CFG_REPLY holds no P-CSCF, though attributes {asked} were asked for.")
         return f"CFG_REPLY names the P-CSCF {', '.join(tunnel.pcscf)}."
 
 
 async def handover(bench: Bench) -> str:
-    held = " and ".join(filter(None, (bench.settings.handover_ip4, bench.settings.handover_ip6)))
+    held = " and ".join(
+        filter(None, (bench.settings.request.handover_ip4, bench.settings.request.handover_ip6))
+    )
     if not held:
         raise Inapplicable("Give the address held on 3GPP: --handover-ip4 or --handover-ip6.")
     bench.need_answer()

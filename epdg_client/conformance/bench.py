@@ -112,7 +112,7 @@ class Bench:
             for address in each.addresses
         ][:MAX_ADDRESSES]
         # Any other emergency attach would end the PDN connection that is to be handed over.
-        held = self.settings.handover_ip4, self.settings.handover_ip6
+        held = self.settings.request.handover_ip4, self.settings.request.handover_ip6
         first = c.Attach(None, *held) if handover else EMERGENCY
         silent: list[tuple[Target, Trial]] = []
         for target in targets:
@@ -185,9 +185,9 @@ class Bench:
 
     async def _switch_on(self, changes: dict[str, Any]) -> None:
         assert self.target is not None
-        settings = self.settings._replace(
+        settings = self.settings.changed(
             epdg=(self.target.address,),
-            server_name=self.settings.server_name or self.target.name,
+            server_name=self.settings.trust.server_name or self.target.name,
             # At home, a configured ePDG outranks every other rule of selection.
             country=None,
             vplmn=None,
@@ -198,8 +198,8 @@ class Bench:
             child_rekey=_A_DAY,
             ike_rekey=_A_DAY,
         )
-        settings, before = settings._replace(**changes), self.driver.settings
-        same_card = (settings.sim, settings.imsi) == (before.sim, before.imsi)
+        settings, before = settings.changed(**changes), self.driver.settings
+        same_card = all(settings.get(key) == before.get(key) for key in ("sim", "imsi"))
         await self.driver.run(c.Configure(settings) if same_card else c.ChangeCard(settings))
         await self.driver.run(c.PowerCycle())
 

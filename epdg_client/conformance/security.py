@@ -34,7 +34,7 @@ _DISTRUST = (
 
 
 async def certificate(bench: Bench) -> str:
-    if bench.settings.insecure:
+    if bench.settings.trust.insecure:
         raise Inapplicable(_WAIVED)
     trial = await _ask_for_certificate(bench)
     if trial.failure and trial.failure.error.code in _DISTRUST:
@@ -44,7 +44,7 @@ async def certificate(bench: Bench) -> str:
             raise Broken(f"The ePDG gives a tunnel only if EAP-only is offered. {trial.why}")
         raise Blocked(f"The attach ended before the ePDG had proved itself. {trial.why}")
     leaf = _certificates(trial)[0]
-    name = bench.driver.settings.server_name or ", ".join(names_in(leaf)[:8])
+    name = bench.driver.settings.trust.server_name or ", ".join(names_in(leaf)[:8])
     return (
         f"The signature and the chain hold. The certificate is for {name}, "
         f"from {leaf.issuer.rfc4514_string()[:200]}, until {leaf.not_valid_after_utc:%Y-%m-%d}."
@@ -68,7 +68,7 @@ async def certificate_algorithms(bench: Bench) -> str:
 
 
 async def signature_hash(bench: Bench) -> str:
-    if bench.settings.insecure:
+    if bench.settings.trust.insecure:
         raise Inapplicable(_WAIVED)
     async with bench.tunnel(eap_only="no") as tunnel:
         if str(tunnel.signature).endswith("sha1"):

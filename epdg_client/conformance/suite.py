@@ -94,10 +94,10 @@ class Suite:
         epoch: float | None = None,
     ) -> None:
         """Raises EpdgError only for a fault of ours, such as a file or a card that fails."""
-        late = LateNetwork(network, self.settings.nat_port)
+        late = LateNetwork(network, self.settings.network.nat_port)
         with _sqns_of(self.settings) as sqns:
-            sqn = max(self.settings.sqn, sqns.get(self.settings.imsi or "", 0))
-            settings = self.settings._replace(state=None, sqn=sqn)
+            sqn = max(self.settings.identity.sqn, sqns.get(self.settings.identity.imsi or "", 0))
+            settings = self.settings.changed(state=None, sqn=sqn)
             driver = Driver(
                 settings, cast(Network, late), on_event=on_event, seed=seed, epoch=epoch
             )
@@ -137,10 +137,10 @@ class Suite:
 @contextlib.contextmanager
 def _sqns_of(settings: Settings) -> Iterator[dict[str, int]]:
     """Lend out the SQNs of the state file. Its bars and identities are neither used nor changed."""
-    if settings.state is None:
+    if settings.files.state is None:
         yield {}
         return
-    state = StateFile(settings.state)
+    state = StateFile(settings.files.state)
     memory, sqns = state.load()
     state.save(memory, sqns)  # So that a file that cannot be written shows before any packet.
     try:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from epdg_client.base.context import Context
 from epdg_client.base.net import Endpoint
-from epdg_client.config.settings import Settings
+from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.endpoint import SipEndpoint
 from epdg_client.ims.sip.message import Header
@@ -29,17 +29,17 @@ class Agent:
         self,
         ctx: Context,
         stack: IpStack,
-        settings: Settings,
+        options: ImsOptions,
         on_request: Callable[[ServerTransaction], None],
     ) -> None:
         self.ctx = ctx
         self.stack = stack
-        self.settings = settings
+        self.options = options
         self.endpoint = SipEndpoint(
-            ctx, stack, on_request, capacity=CAPACITY, choice=settings.sip_transport
+            ctx, stack, on_request, capacity=CAPACITY, choice=options.manner.sip_transport
         )
         self.pcscfs: list[Endpoint] = []  # Best first.
-        self.instance = f'+sip.instance="<{settings.imei.urn}>"'
+        self.instance = f'+sip.instance="<{options.imei.urn}>"'
         self._spoken_to: set[str] = set()
         self.endpoint.transport.admits = self._spoken_to.__contains__
         self._port_index = int(ctx.fraction("sip-port") * len(_PORTS))
@@ -47,7 +47,7 @@ class Agent:
         self._port = _PORTS[self._port_index]
 
     def set_pcscfs(self, pcscfs: Sequence[Endpoint]) -> None:
-        self.pcscfs = list(dict.fromkeys(self.settings.pcscf or pcscfs))
+        self.pcscfs = list(dict.fromkeys(self.options.whereabouts.pcscf or pcscfs))
 
     def next_pcscf(self, tried: Collection[Endpoint] = ()) -> Endpoint | None:
         reachable = (each for each in self.pcscfs if self.stack.source_for(each.ip))
@@ -77,10 +77,10 @@ class Agent:
 
     def access_headers(self) -> list[Header]:
         """Say where the phone is (TS 24.229 7.2A.4, 7.2.15)."""
-        node = fields.token_or_quoted(self.settings.bssid)
+        node = fields.token_or_quoted(self.options.whereabouts.bssid)
         headers = [("P-Access-Network-Info", f"IEEE-802.11;i-wlan-node-id={node}")]
-        if self.settings.cell:
-            cell = f"utran-cell-id-3gpp={fields.token_or_quoted(self.settings.cell)}"
+        if self.options.whereabouts.cell:
+            cell = f"utran-cell-id-3gpp={fields.token_or_quoted(self.options.whereabouts.cell)}"
             age = f"cell-info-age={int(self.ctx.now)}"  # It was last seen at power-on.
             headers.append(("Cellular-Network-Info", f"3GPP-E-UTRAN-FDD;{cell};{age}"))
         return headers

@@ -52,7 +52,7 @@ class EmergencyCall:
         self.invites: list[Invite] = []
         self._agent = agent
         self._ctx = agent.ctx
-        self._settings = agent.settings
+        self._options = agent.options
         self._register = register
         self._registration = held
         self._reused = held is not None and held.valid
@@ -90,12 +90,12 @@ class EmergencyCall:
 
     async def _call(self, duration: float) -> None:
         await self._ctx.sleep(0)  # Recordings have the first request leave on a timer.
-        usable_codecs(self._settings.codec, self._ctx.has_amr)
+        usable_codecs(self._options.manner.codec, self._ctx.has_amr)
         if self._registration is not None:
             self._registration.keep_fresh(True)
         else:
-            r18 = self._settings.emerg_reg_rule == "r18"
-            self._register_anew(self._decided_at + self._settings.emerg_reg if r18 else None)
+            r18 = self._options.manner.emerg_reg_rule == "r18"
+            self._register_anew(self._decided_at + self._options.manner.emerg_reg if r18 else None)
 
         invite = await self._invite()
         while retry := await self._connect(invite):
@@ -135,7 +135,7 @@ class EmergencyCall:
 
     async def _too_slow(self, registration: Registration) -> bool:
         """Wait for its end; or, once in a call, only until it is time to call in parallel."""
-        threshold = self._settings.parallel_after
+        threshold = self._options.manner.parallel_after
         if threshold is None or any(each.mode == "parallel" for each in self.invites):
             await registration.settled
         else:
@@ -161,7 +161,7 @@ class EmergencyCall:
             case str() as why:
                 error, retry = failures.unreachable(why), self._elsewhere(invite)
             case None:
-                seconds, heard = self._settings.emerg_request, invite.transaction.heard
+                seconds, heard = self._options.manner.emerg_request, invite.transaction.heard
                 why, retry = f"emerg-request ({seconds:g} s) has expired", None
                 error = failures.no_response(invite.pcscf, seconds, invite.mode, heard=heard)
         if retry is None and invite.mode == "parallel":

@@ -8,10 +8,10 @@ from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint
-from epdg_client.config.settings import Settings
 from epdg_client.ims.agent import Agent
 from epdg_client.ims.call import EmergencyCall
 from epdg_client.ims.invite import Wish
+from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import CallResult
 from epdg_client.ims.session import CAPABILITIES, unsupported
@@ -25,22 +25,22 @@ _OUT_OF_DIALOG = {"OPTIONS": 200, "INVITE": 480, "BYE": 481, "PRACK": 481, "UPDA
 class ImsClient:
     """Makes one call at a time, and keeps the registration for the next.
 
-    A phone with no `imsi` has no credentials. `settings.pcscf` outranks `pcscfs`.
+    A phone with no `imsi` has no credentials. `options.whereabouts.pcscf` outranks `pcscfs`.
     """
 
     def __init__(
         self,
         ctx: Context,
         stack: IpStack,
-        settings: Settings,
+        options: ImsOptions,
         *,
         imsi: str | None,
         home: Plmn | None,
         pcscfs: Sequence[Endpoint],
     ) -> None:
-        self._agent = Agent(ctx, stack, settings, self._on_request)
+        self._agent = Agent(ctx, stack, options, self._on_request)
         self._agent.set_pcscfs(pcscfs)
-        self._credentials = (imsi, home) if imsi and home and not settings.anonymous else None
+        self._credentials = (imsi, home) if imsi and home and not options.manner.anonymous else None
         self._registration: Registration | None = None
         self._call: EmergencyCall | None = None
         self._closed = False
@@ -76,7 +76,7 @@ class ImsClient:
             held.close()
             held = self._registration = None
         register = self._register if self._credentials else None
-        wish = Wish(urn, self._agent.settings.location, audio)
+        wish = Wish(urn, self._agent.options.whereabouts.location, audio)
         self._call = EmergencyCall(self._agent, register, held, wish, decided_at)
         result = await self._call.run(duration)
         self._call = None

@@ -9,7 +9,7 @@ from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint
 from epdg_client.base.tasks import Future, first
 from epdg_client.base.text import printable
-from epdg_client.config.settings import Location
+from epdg_client.config.values import Location
 from epdg_client.ims import failures
 from epdg_client.ims.agent import MMTEL, Agent, silence_limit
 from epdg_client.ims.location import pidf_lo
@@ -76,7 +76,7 @@ class Invite:
         self._agent = agent
         self._ctx = agent.ctx
         self._plain = agent.link(pcscf)
-        ip, codecs = self._plain.source.ip, agent.settings.codec
+        ip, codecs = self._plain.source.ip, agent.options.manner.codec
         self.media = MediaSession(agent.ctx, agent.stack, ip, codecs=codecs, audio=wish.audio)
         self._forks: dict[str, _Fork] = {}
         self._audible: _Fork | None = None  # Whose answer the audio follows.
@@ -94,7 +94,11 @@ class Invite:
 
     async def outcome(self, *, impatient: bool) -> SipMessage | str | None:
         """Return the final response; why none will come; or None if emerg-request expires."""
-        ctx, final, seconds = self._ctx, self.transaction.final, self._agent.settings.emerg_request
+        ctx, final, seconds = (
+            self._ctx,
+            self.transaction.final,
+            self._agent.options.manner.emerg_request,
+        )
         with ctx.sleep(seconds) as emerg_request:
             if impatient:
                 with ctx.sleep(limit := silence_limit(seconds)) as silence:
@@ -193,7 +197,7 @@ class Invite:
         self.ended_by = "phone" if isinstance(fault, str) else "network"
         if isinstance(fault, str):
             self.over.fail(failures.dropped(fault))
-        elif abnormal(fault) and not self._agent.settings.ignore_bye_cause:
+        elif abnormal(fault) and not self._agent.options.manner.ignore_bye_cause:
             self.over.fail(failures.dropped(f"the network sent {explained(fault)}"))
         else:
             if reasons(fault):
@@ -235,7 +239,10 @@ class Invite:
                 ("Content-ID", f"<{name}>"),
                 ("Content-Disposition", "render;handling=optional"),
             ]
-            now, rule = self._ctx.epoch + self._ctx.now, self._agent.settings.retransmission_allowed
+            now, rule = (
+                self._ctx.epoch + self._ctx.now,
+                self._agent.options.manner.retransmission_allowed,
+            )
             pidf = pidf_lo(wish.location, now, f"pres:{name}", rule)
             kind, body = multipart(token("sip-boundary"), [([kind], body), (about, pidf)])
         return SipMessage("INVITE", wish.urn, [*headers, kind], body)

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from html import escape
 
 from epdg_client.base.text import printable
-from epdg_client.config.settings import Location
+from epdg_client.config.values import Location
 
 _METRES = 'uom="urn:ogc:def:uom:EPSG::9001"'
 _POLICY = 'xmlns:gbp="urn:ietf:params:xml:ns:pidf:geopriv10:basicPolicy"'

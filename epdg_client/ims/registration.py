@@ -152,7 +152,7 @@ class Registration:
         """Run an exchange, which a timer or the ePDG may cut short."""
         self._attempt = self._ctx.start(self._exchange())
         if impatient:
-            limit = silence_limit(self._agent.settings.emerg_reg)
+            limit = silence_limit(self._agent.options.manner.emerg_reg)
             why = f"{self.pcscf} has been silent for {limit:g} s"
             self._silence = self._time_out(limit, why, "avoid")
         setback = None
@@ -241,7 +241,7 @@ class Registration:
             raise _SetbackError("refused", why)
         else:  # Another may be tried, but must not hold up the call.
             if self._deadline is None:
-                self._deadline = self.started + self._agent.settings.emerg_reg
+                self._deadline = self.started + self._agent.options.manner.emerg_reg
             raise _SetbackError("refused", why, "next")
 
     def _take_grant(self, response: SipMessage) -> None:
@@ -271,7 +271,7 @@ class Registration:
         self._call_id = self._agent.endpoint.token("sip-call-id")
         self._tag = self._agent.endpoint.token("sip-tag")
         self._cseq, self._identified = 0, False
-        if self._agent.settings.sec_agree:
+        if self._agent.options.manner.sec_agree:
             self._new_offer(self._agent.new_port(self._plain.source.ip))
         self._authorization = digest.first_authorization(self._impi, self._domain, self._uri)
 
@@ -317,7 +317,7 @@ class Registration:
 
     def _start_emerg_reg(self) -> None:
         if self.outcome == "pending" and not self._emerg_reg.running:
-            seconds = self._agent.settings.emerg_reg
+            seconds = self._agent.options.manner.emerg_reg
             delay = seconds if self._deadline is None else self._deadline - self._ctx.now
             self._emerg_reg = self._time_out(delay, f"emerg-reg ({seconds:g} s) has expired")
 

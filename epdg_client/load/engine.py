@@ -115,7 +115,9 @@ class Phone:
 
     async def _attach(self, driver: Driver, started: float) -> bool:
         plan = self._engine.plan
-        result = await self._run(driver, c.Attach(plan.settings.apn, allow_live=plan.allow_live))
+        result = await self._run(
+            driver, c.Attach(plan.settings.request.apn, allow_live=plan.allow_live)
+        )
         if result is None:
             return False
         attached = not isinstance(result, EpdgError)
@@ -135,7 +137,7 @@ class Phone:
                 if not result.received:
                     message = f"The tunnel is up, but no ping to {result.address} came back."
                     hint = "An emergency APN often reaches only the P-CSCF: ping that."
-                    if plan.settings.apn or (
+                    if plan.settings.request.apn or (
                         driver.tunnel and result.address in driver.tunnel.pcscf
                     ):
                         hint = "Check that this host answers pings, and that the ePDG forwards ESP."

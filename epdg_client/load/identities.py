@@ -26,7 +26,7 @@ class Identity(NamedTuple):
         return f"IMSI {self.imsi}" if self.imsi else f"IMEI {self.imei.digits}"
 
     def applied_to(self, settings: Settings) -> Settings:
-        return settings._replace(**self._asdict())
+        return settings.changed(**self._asdict())
 
 
 class Identities(Protocol):
@@ -47,7 +47,7 @@ class IdentityRange:
     """From the settings' IMSI to the end of its PLMN, or from their IMEI to that of its TAC."""
 
     def __init__(self, first: Settings) -> None:
-        self._first = first
+        self._first = first.identity
 
     def __len__(self) -> int:
         first = self._first

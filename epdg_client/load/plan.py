@@ -58,7 +58,7 @@ class Plan(NamedTuple):
 
     @property
     def epdg(self) -> str:
-        return self.settings.epdg[0]
+        return self.settings.selection.epdg[0]
 
 
 def make_plan(loaded: Loaded, *, blocks: int = 1) -> Plan:
@@ -82,11 +82,11 @@ def make_plan(loaded: Loaded, *, blocks: int = 1) -> Plan:
 
     identities: Identities = IdentityRange(settings)
     warnings: list[str] = []
-    needs_usim = settings.apn is not None and settings.imsi is None
+    needs_usim = settings.request.apn is not None and settings.identity.imsi is None
     if path := own("subscribers", values.parse_path, None):
         rows, warnings = read_subscribers(path, settings, blocks * attaches)
         identities = rows
-        needs_usim = settings.apn is not None and not all(
+        needs_usim = settings.request.apn is not None and not all(
             row.imsi for row in rows[: blocks * attaches]
         )
     check_enough(identities, blocks * attaches)
@@ -95,9 +95,9 @@ def make_plan(loaded: Loaded, *, blocks: int = 1) -> Plan:
         raise InputError("usim-needed", message, "Give IMSIs and keys, or leave out --apn.")
 
     # With no country of its own a phone is at home, where it tries only the configured ePDG.
-    settings = settings._replace(country=None, vplmn=None, epdg_selection=())
+    settings = settings.changed(country=None, vplmn=None, epdg_selection=())
     return Plan(
-        settings._replace(force_udp=True, reattach=False),
+        settings.changed(force_udp=True, reattach=False),
         identities,
         attaches,
         rate,
@@ -115,13 +115,19 @@ async def aim(plan: Plan, network: Network) -> Plan:
     settings, host = plan.settings, plan.epdg
     resolved = () if parse_ip(host) else (await _resolve(host, settings, network),)
     if resolved:
-        settings = settings._replace(epdg=resolved, server_name=settings.server_name or host)
-    doubt = check_guard("load", settings.epdg[0], resolved, [settings.plmn], waived=plan.allow_live)
+        settings = settings.changed(epdg=resolved, server_name=settings.trust.server_name or host)
+    doubt = check_guard(
+        "load",
+        settings.selection.epdg[0],
+        resolved,
+        [settings.identity.plmn],
+        waived=plan.allow_live,
+    )
     return plan._replace(settings=settings, warnings=[*plan.warnings, *filter(None, [doubt])])
 
 
 async def _resolve(name: str, settings: Settings, network: Network) -> str:
-    resolver, local = Resolver(network, settings.dns), settings.local_address
+    resolver, local = Resolver(network, settings.selection.dns), settings.network.local_address
     questions = {4: DnsQuestion(name, "A"), 6: DnsQuestion(name, "AAAA")}
     answers = []
     for version in (ip_version(local),) if local else (4, 6):
@@ -137,11 +143,11 @@ async def _resolve(name: str, settings: Settings, network: Network) -> str:
 
 
 def _check_settings(settings: Settings) -> None:
-    if len(settings.epdg) != 1:
+    if len(settings.selection.epdg) != 1:
         message = "A load run goes to one ePDG that you name; it never selects one."
         raise InputError("epdg-needed", message, "Give --epdg once, with a name or an address.")
     for key, why in _FOR_ONE_PHONE.items():
-        if getattr(settings, key):
+        if settings.get(key):
             raise InputError(
                 "option-conflict",
                 f"A load run cannot use {flag_of(key)}: {why}.",
@@ -153,8 +159,10 @@ def _ping(loaded: Loaded) -> Ping | None:
     address = _own(loaded, "ping", values.parse_address, "")
     count = _own(loaded, "count", partial(values.parse_integer, low=1, high=MAX_PINGS), 3)
     interval = _own(loaded, "interval", partial(values.parse_seconds, low=0.0001), 0.2)
-    if address and loaded.settings.ip not in ("both", str(ip_version(address))):
-        message = f"With --ip {loaded.settings.ip} the tunnel cannot carry a ping to {address}."
+    if address and loaded.settings.request.ip not in ("both", str(ip_version(address))):
+        message = (
+            f"With --ip {loaded.settings.request.ip} the tunnel cannot carry a ping to {address}."
+        )
         raise InputError("option-conflict", message, "Ping the other family, or drop --ip.")
     return Ping(address, count, interval) if address else None
 

@@ -15,8 +15,7 @@ from epdg_client.base.files import decode_lines, read_bytes
 from epdg_client.base.identities import Imei, Plmn, luhn_digit
 from epdg_client.base.text import printable
 from epdg_client.config import values
-from epdg_client.config.options import BY_NAME
-from epdg_client.config.settings import Settings
+from epdg_client.config.settings import BY_NAME, Settings
 from epdg_client.load.identities import Identity, imei_after
 
 MIN_ROWS = 1000  # Read in any case, so that a small trial shows the slips of a hand-made file.
@@ -51,7 +50,7 @@ class _Reader:
     def __init__(self, name: str, defaults: Settings) -> None:
         self.warnings: dict[str, None] = {}
         self._name = name
-        self._defaults = defaults
+        self._defaults = defaults.identity
         self._line = 0
 
     def error(self, reason: str, hint: str = "Correct that line.") -> InputError:

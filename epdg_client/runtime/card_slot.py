@@ -30,16 +30,20 @@ class CardSlot:
     async def insert(self, settings: Settings) -> None:
         """Put in the card that the settings name, or none."""
         await self.close()
-        imsi, k = settings.imsi, settings.k
-        if settings.sim:
+        imsi, k = settings.identity.imsi, settings.identity.k
+        if settings.identity.sim:
             from epdg_client.runtime.cards import open_card
 
             with handling_secrets():  # The PIN is in the command to the card.
-                self._usim = await asyncio.to_thread(open_card, settings.sim, settings.pin)
+                self._usim = await asyncio.to_thread(
+                    open_card, settings.identity.sim, settings.identity.pin
+                )
         elif imsi and k:
-            opc = settings.opc or Key(derive_opc(k, settings.op or b""))
-            sqn = max(settings.sqn, self.sqns.get(imsi, 0))
-            self._usim = SoftwareUsim(imsi, k, opc, sqn=sqn, res_length=settings.res_length)
+            opc = settings.identity.opc or Key(derive_opc(k, settings.identity.op or b""))
+            sqn = max(settings.identity.sqn, self.sqns.get(imsi, 0))
+            self._usim = SoftwareUsim(
+                imsi, k, opc, sqn=sqn, res_length=settings.identity.res_length
+            )
 
     def answer_now(self, challenge: AkaChallenge) -> AkaAnswer:
         if (usim := self._usim) is None:

@@ -17,7 +17,7 @@ def prepare_call(
     settings: Settings, number: object, duration: float, play: File, save_audio: File
 ) -> Call:
     dialled = check_dialled(str(number))
-    usable_codecs(settings.codec)
+    usable_codecs(settings.ims_manner.codec)
     if save_audio:
         check_writable(save_audio, inputs=(play,))
     return Call(dialled, duration, read_wav(play, duration + _SPARE_AUDIO) if play else None)

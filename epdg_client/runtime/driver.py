@@ -27,7 +27,14 @@ from epdg_client.sim.usim import AkaChallenge
 from epdg_client.ue import commands as c
 from epdg_client.ue.inputs import Answer, Input, Packets, Run, feed
 from epdg_client.ue.memory import Memory
-from epdg_client.ue.outputs import Finished, InnerPacket, Remember, RouteQuestion, TunnelEvent
+from epdg_client.ue.outputs import (
+    CellularPacket,
+    Finished,
+    InnerPacket,
+    Remember,
+    RouteQuestion,
+    TunnelEvent,
+)
 from epdg_client.ue.tunnel import Tunnel
 from epdg_client.ue.ue import Ue
 
@@ -65,6 +72,7 @@ class Driver:
         self.settings = settings
         self.listeners = [on_event] if on_event else []
         self.on_packet: Callable[[bytes], object] = lambda packet: None
+        self.on_cellular: Callable[[bytes], object] = lambda packet: None  # Sent on 3GPP access.
         # Told of each ePDG and resolver before the route to it is looked up.
         self.on_destination: Callable[[str], object] | None = None
         self.warnings: list[str] = []
@@ -92,10 +100,10 @@ class Driver:
     async def __aenter__(self) -> Self:
         settings, memory, sqns = self.settings, Memory(), dict[str, int]()
         self._loop = asyncio.get_running_loop()
-        if settings.state:
+        if settings.files.state:
             from epdg_client.runtime.state_file import StateFile
 
-            self._state = StateFile(settings.state)
+            self._state = StateFile(settings.files.state)
             memory, sqns = self._state.load()
         self._slot = CardSlot(sqns)
         await self._slot.insert(settings)
@@ -105,10 +113,12 @@ class Driver:
             self._zero = self._loop.time()
             self.ue = Ue(self._ctx, settings, self._slot.info, memory)
             self._save()  # So that a file that cannot be written shows before any packet.
-            if settings.record:
+            if settings.files.record:
                 from epdg_client.runtime.recorder import Recorder
 
-                self._recorder = Recorder(settings.record, self.ue, self._seed, lambda: self.now)
+                self._recorder = Recorder(
+                    settings.files.record, self.ue, self._seed, lambda: self.now
+                )
         except BaseException:
             await self._slot.close()
             raise
@@ -135,7 +145,7 @@ class Driver:
 
     @property
     def tunnel(self) -> Tunnel | None:
-        return self.ue.connection.describe() if self.ue.connection else None
+        return self.ue.wlan.describe() if self.ue.wlan else None
 
     @overload
     async def run(self, command: c.Attach | c.Move) -> Tunnel: ...
@@ -182,6 +192,9 @@ class Driver:
 
     def send_packets(self, packets: list[bytes]) -> None:
         self._input(Packets(packets))
+
+    def receive_cellular(self, packet: bytes) -> None:
+        self._input(CellularPacket(packet))
 
     def result(self, error: EpdgError | None = None) -> dict[str, Any]:
         """Return the JSON result."""
@@ -244,7 +257,7 @@ class Driver:
                         if self._recorder:
                             self._recorder.datagram(output, sent=sent)
                         if self._warm_ups:
-                            self._loop.call_soon(self._warm_ups.pop(0), self.settings.ca)
+                            self._loop.call_soon(self._warm_ups.pop(0), self.settings.trust.ca)
                         continue
                     if self._recorder:
                         self._recorder.output(output)
@@ -271,6 +284,8 @@ class Driver:
                     future.set_exception(value)
                 else:
                     future.set_result(value)
+        elif isinstance(output, CellularPacket):
+            self.on_cellular(output.data)
         elif isinstance(output, Remember):
             self._save_or_defer()
         elif isinstance(output, Event):
@@ -345,7 +360,7 @@ class Driver:
 
         self._resolver = self._resolver or Resolver(
             self._network,
-            self.settings.dns,
+            self.settings.selection.dns,
             tap=self._recorder.dns if self._recorder else None,
             trace=trace if self._tracing else None,
             on_drop=on_drop,

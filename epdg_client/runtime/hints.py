@@ -10,8 +10,7 @@ import re
 from collections.abc import Mapping
 
 from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.config.options import BY_NAME
-from epdg_client.config.settings import Settings
+from epdg_client.config.settings import BY_NAME, Settings
 
 _OPTION = r"--([a-z][a-z0-9-]*)(?: (?!(?:or|and|so|to|if|in|on)\b)([\w,-]*\w))?"
 _OFFER = rf"\b(?:[Ww]ith|[Tt]ry|[Aa]dd|[Uu]se|[Gg]ive|[Oo]r|need) ({_OPTION})"
@@ -26,8 +25,8 @@ _VIEWS = {
 
 def given_options(settings: Settings) -> dict[str, object]:
     """Return the settings that differ from their defaults."""
-    defaults = Settings()._asdict()
-    return {name: value for name, value in settings._asdict().items() if value != defaults[name]}
+    defaults = Settings().flat()
+    return {name: value for name, value in settings.flat().items() if value != defaults[name]}
 
 
 def fitted(error: EpdgError, given: Mapping[str, object]) -> EpdgError:

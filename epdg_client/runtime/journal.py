@@ -37,7 +37,7 @@ _PROSE = ("message", "hint", "reason", "note")  # A later release may word these
 
 
 def _dump_settings(settings: Settings) -> dict[str, Any]:
-    stored = dump_settings(settings._replace(codec=settings.codec or usable_codecs()))
+    stored = dump_settings(settings.changed(codec=settings.ims_manner.codec or usable_codecs()))
     return {name: value for name, value in stored.items() if name not in _LOCAL}
 
 
@@ -108,6 +108,14 @@ COMMANDS = {
         ip4=optional(f.TEXT),
         ip6=optional(f.TEXT),
         allow_live=f.FLAG,
+    ),
+    "join-3gpp": Record(
+        c.Join3gpp,
+        ip4=optional(f.TEXT),
+        ip6=optional(f.TEXT),
+        pcscf=listed(f.ADDRESS),
+        mtu=f.INTEGER,
+        after=f.SPAN,
     ),
     "detach": Record(c.Detach),
     "hold": Record(c.Hold, seconds=f.SPAN),
@@ -190,11 +198,13 @@ LINES: dict[str, dict[str, Form]] = {
     # Inputs.
     "run": {"at": f.TIME, "id": f.INTEGER, "command": f.choice(COMMANDS)},
     "received": {"at": f.TIME, **_FRAME},
+    "received-3gpp": {"at": f.TIME, "packet": f.BASE64},
     "answer": {"at": f.TIME, "id": f.INTEGER, "answer": Form(_dump_answer, _load_answer)},
     "timer": {"at": f.TIME, "due": f.TIME},
     "packets": {"at": f.TIME, "packets": listed(f.BASE64)},
     # Outputs.
     "sent": _FRAME,
+    "sent-3gpp": _BYTES,
     "unsent": _BYTES,
     "delivered": _BYTES,
     "asked": {"id": f.INTEGER, "question": QUESTION},

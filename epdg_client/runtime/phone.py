@@ -68,7 +68,7 @@ class AsyncPhone:
 
     async def select(self) -> list[dict[str, Any]]:
         """Return the ePDG candidates in order, as `epdg-client select --json` lists them."""
-        selection: c.Selection = await self._run(c.Select(self._settings.apn is None))
+        selection: c.Selection = await self._run(c.Select(self._settings.request.apn is None))
         self._check(selection.error)
         return [candidate_as_dict(each) for each in selection.candidates]
 
@@ -85,7 +85,7 @@ class AsyncPhone:
         `emergency` sets such an APN aside.
         """
         given = {"apn": apn, "handover_ip4": handover_ip4, "handover_ip6": handover_ip6}
-        chosen = update_settings(self._settings, given)
+        chosen = update_settings(self._settings, given).request
         command = c.Attach(
             None if emergency else chosen.apn, chosen.handover_ip4, chosen.handover_ip6
         )
@@ -112,7 +112,7 @@ class AsyncPhone:
         """Attach for emergency if need be, and call. Returns the result's `call` when it ends."""
         from epdg_client.runtime.dialling import prepare_call, save_call_audio
 
-        seconds = update_settings(self._settings, {"duration": duration}).duration
+        seconds = update_settings(self._settings, {"duration": duration}).call.duration
         result = await self._run(prepare_call(self._settings, number, seconds, play, save_audio))
         save_call_audio(result, save_audio)
         self._check(result.error)
@@ -125,7 +125,7 @@ class AsyncPhone:
     async def hold(self, seconds: float) -> None:
         """Wait while the tunnel lasts. Raises EpdgError if there is none, or it is lost."""
         seconds = _parsed("seconds", seconds, partial(values.parse_seconds, infinite=True))
-        if self._driver.ue.connection is None:
+        if self._driver.ue.wlan is None:
             self._check(self._driver.ue.no_tunnel())
         await self._run(c.Hold(seconds))
 

@@ -28,7 +28,7 @@ from epdg_client.runtime.wireshark_keys import (
     port_lines,
 )
 from epdg_client.ue.inputs import Answer, Input, Packets, Run
-from epdg_client.ue.outputs import Finished, InnerPacket
+from epdg_client.ue.outputs import CellularPacket, Finished, InnerPacket
 from epdg_client.ue.ue import Ue
 
 CAPTURE = "capture.pcapng"
@@ -99,6 +99,8 @@ class Recorder:
             self._line("run", at=at, id=item.id, command=item.command)
         elif isinstance(item, Answer):
             self._line("answer", at=at, id=item.id, answer=item.value)
+        elif isinstance(item, CellularPacket):
+            self._line("received-3gpp", at=at, packet=item.data)
         elif isinstance(item, Packets):
             self._line("packets", at=at, packets=item.packets)
         else:
@@ -116,8 +118,9 @@ class Recorder:
 
     def output(self, output: object) -> None:
         """Takes every output of the handset but a Datagram."""
-        if isinstance(output, InnerPacket):
-            self._line("delivered", size=len(output.data), crc=zlib.crc32(output.data))
+        if isinstance(output, InnerPacket | CellularPacket):
+            kind = "delivered" if isinstance(output, InnerPacket) else "sent-3gpp"
+            self._line(kind, size=len(output.data), crc=zlib.crc32(output.data))
         elif isinstance(output, Ask):
             self._line("asked", id=output.id, question=output.question)
         elif isinstance(output, Finished):

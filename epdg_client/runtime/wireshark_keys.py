@@ -91,8 +91,8 @@ def esp_line(made: EspKeysMade) -> str | None:
 
 def port_lines(settings: Settings) -> str:
     """Wireshark knows these protocols by their ports, which a lab's are not."""
-    ports = {server.port: "DNS" for server in settings.dns}
-    ports |= {settings.ike_port: "ISAKMP", settings.nat_port: "UDPENCAP"}
+    ports = {server.port: "DNS" for server in settings.selection.dns}
+    ports |= {settings.network.ike_port: "ISAKMP", settings.network.nat_port: "UDPENCAP"}
     unusual = (pair for pair in ports.items() if pair not in _USUAL_PORTS)
     return "".join(f"decode_as_entry: udp.port,{port},(none),{name}\n" for port, name in unusual)
 

@@ -139,9 +139,9 @@ class Experiment:
 
         async with self._world(variant, number) as (network, lab):
             settings = self.plan.load(variant, lab).settings
-            if settings.record and scenario.repeat * len(scenario.variants) > 1:
+            if settings.files.record and scenario.repeat * len(scenario.variants) > 1:
                 folder = f"variant{index + 1}-run{number}" if variant.name else f"run{number}"
-                settings = settings._replace(record=str(Path(settings.record, folder)))
+                settings = settings.changed(record=str(Path(settings.files.record, folder)))
             driver = Driver(
                 settings,
                 network,

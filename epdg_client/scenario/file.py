@@ -12,7 +12,8 @@ from epdg_client.base.files import read_toml
 from epdg_client.base.text import printable
 from epdg_client.config import values as v
 from epdg_client.config.load import beside
-from epdg_client.config.options import BY_NAME, PATH_KEYS
+from epdg_client.config.options import PATH_KEYS
+from epdg_client.config.settings import BY_NAME
 from epdg_client.config.tables import Table, check_version, plain_key, unknown_key
 from epdg_client.lab.spec import LabSpec
 from epdg_client.lab.spec_file import parse_lab_spec

@@ -74,9 +74,7 @@ class Plan:
         loaded = load_settings(
             flags, environ=environ, config=config, need_identity=identity, beneath=layers
         )
-        return (
-            loaded if identity else loaded._replace(settings=loaded.settings._replace(**_NO_CARD))
-        )
+        return loaded if identity else loaded._replace(settings=loaded.settings.changed(**_NO_CARD))
 
     def check(self, variant: Variant, lab: Lab | None, network: Network) -> list[str]:
         """Raise InputError for all that is sure to go wrong. Returns warnings."""
@@ -90,7 +88,7 @@ class Plan:
         for step in self.steps:
             if step.do == "change-card":
                 current = new_card(step, settings, lab)
-            elif step.keys.get("apn") and not (current.imsi or current.sim):
+            elif step.keys.get("apn") and not (current.identity.imsi or current.identity.sim):
                 message = f"The normal attach in {step.where} needs a USIM, and there is none."
                 raise InputError("usim-needed", message, "Give a USIM, or leave out apn.")
             elif step.do == "call":
@@ -106,7 +104,7 @@ class Plan:
             for key, where in variant.ignored
             if key not in self._given
         ]
-        if settings.apn:
+        if settings.request.apn:
             warnings.append("The option apn is not used: each attach step has its own.")
         if variant.name is not None:
             warnings += [
@@ -132,26 +130,30 @@ class Plan:
 
 def call_duration(step: Step, settings: Settings) -> float:
     duration: float | None = step.keys["duration"]
-    return settings.duration if duration is None else duration
+    return settings.call.duration if duration is None else duration
 
 
 def new_card(step: Step, settings: Settings, lab: Lab | None) -> Settings:
     """Return the settings after a change-card step. `settings` are the run's first."""
     card = step.keys["card"]
     given = {key: step.keys[key] for key in CARD_KEYS if step.keys[key] is not None}
-    empty = settings._replace(**_NO_CARD)
+    empty = settings.changed(**_NO_CARD)
     if card == "none":
         return update_settings(empty, given, where=step.where)
     keys: dict[str, Any] = {}
     if card and lab:
         keys = {k: value for k, value in lab.phone_options(_status(card)).items() if k in CARD_KEYS}
-    elif card and (settings.imsi or settings.sim):
+    elif card and (settings.identity.imsi or settings.identity.sim):
         return update_settings(settings, given, where=step.where)
     elif card:
         raise _needs_lab(f"The card {card!r} in {step.where}")
     elif "imsi" in given and "k" not in given:  # Test cards often share their keys.
-        if settings.k:
-            same = {"k": settings.k, "opc": settings.opc, "op": settings.op}
+        if settings.identity.k:
+            same = {
+                "k": settings.identity.k,
+                "opc": settings.identity.opc,
+                "op": settings.identity.op,
+            }
             keys = {key: value.hex() for key, value in same.items() if value}
         elif lab:
             keys = lab.card()
@@ -160,7 +162,7 @@ def new_card(step: Step, settings: Settings, lab: Lab | None) -> Settings:
             raise InputError("incomplete-usim", message, "Give imsi, k and one of opc and op.")
         if given.keys() & {"op", "opc"}:
             keys = {"k": keys["k"]}
-    return update_settings(empty._replace(plmn=None), keys | given, where=step.where)
+    return update_settings(empty.changed(plmn=None), keys | given, where=step.where)
 
 
 def _status(card: str | None) -> Status | None:
@@ -202,13 +204,13 @@ def _check_outside(step: Step, settings: Settings, network: Network) -> None:
 
 
 def held_on_3gpp(step: Step, settings: Settings) -> tuple[str | None, str | None]:
-    if settings.handover_ip4 or settings.handover_ip6:
-        return settings.handover_ip4, settings.handover_ip6
+    if settings.request.handover_ip4 or settings.request.handover_ip6:
+        return settings.request.handover_ip4, settings.request.handover_ip6
     return step.keys["ip4"], step.keys["ip6"]
 
 
 def _check_call(step: Step, settings: Settings) -> None:
-    usable_codecs(settings.codec)
+    usable_codecs(settings.ims_manner.codec)
     if math.isinf(call_duration(step, settings)):
         message = f"The call in {step.where} would never end."
         raise InputError("bad-step", message, "Give it a duration.")

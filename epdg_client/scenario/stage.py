@@ -58,9 +58,9 @@ class Stage:
 
     def state(self) -> Figures:
         """Return the figures that describe the phone now."""
-        tunnel, connection = self.driver.tunnel, self.driver.ue.connection
+        tunnel, wlan = self.driver.tunnel, self.driver.ue.wlan
         found: Figures = {"access": "none"}
-        if tunnel and connection and connection.up:
+        if tunnel and wlan and wlan.up:
             found = {"access": "wlan", "ip4": tunnel.ip4, "ip6": tunnel.ip6}
             found |= {name: getattr(tunnel, name) for name in TUNNEL}
             for name, epdg in self._lab.epdgs.items() if self._lab else ():
@@ -78,8 +78,7 @@ class Stage:
         await self._use_wlan()
 
     async def _attach_3gpp(self, step: Step, figures: Figures) -> None:
-        self._join_3gpp(held_on_3gpp(step, self._settings), step.keys["delay"])
-        self._on_3gpp = True
+        await self._join_3gpp(held_on_3gpp(step, self._settings), step.keys["delay"])
 
     async def _handover(self, step: Step, figures: Figures) -> None:
         if step.keys["to"] == "3gpp":
@@ -94,27 +93,28 @@ class Stage:
         await self._use_wlan()
 
     async def _handover_to_3gpp(self, step: Step, figures: Figures) -> None:
-        connection, tunnel = self.driver.ue.connection, self.driver.tunnel
-        if connection is None or tunnel is None:
+        wlan = self.driver.ue.wlan
+        if wlan is None:
             raise self.driver.ue.no_tunnel()
-        self._join_3gpp((tunnel.ip4, tunnel.ip6), step.keys["delay"])
-        figures["address_kept"] = self._held == (tunnel.ip4, tunnel.ip6)
-        leg, self._leg = self._leg, None  # The gateway has switched, but the phone has yet to hear.
-        await asyncio.sleep(step.keys["delay"])
-        self._leg, self._on_3gpp = leg, True
-        if not connection.closed:
+        await self._join_3gpp(wlan.held, step.keys["delay"])
+        figures["address_kept"] = self._held == wlan.held
+        if not wlan.closed.done:
             with contextlib.suppress(EpdgError):  # The ePDG's Delete is what we wait for.
                 await self.driver.run(c.Hold(RELEASE_WAIT))
 
-    def _join_3gpp(self, held: Addresses, delay: float) -> None:
+    async def _join_3gpp(self, held: Addresses, delay: float) -> None:
         self._leave_3gpp()
         self._held = held
         self.stays.append((self.driver.now, None))
         if self._lab:
-            ip = self._settings.ip
-            self._leg = self._lab.pgw.attach_3gpp(ip=ip, ip4=held[0], ip6=held[1], delay=delay)
-            self._leg.on_packet = self._receive
-            self._held = self._leg.ip4, self._leg.ip6
+            ip = self._settings.request.ip
+            leg = self._leg = self._lab.pgw.attach_3gpp(
+                ip=ip, ip4=held[0], ip6=held[1], delay=delay
+            )
+            leg.on_packet, self.driver.on_cellular = self.driver.receive_cellular, leg.send
+            self._held = leg.ip4, leg.ip6
+        await self.driver.run(c.Join3gpp(*self._held, after=delay))
+        self._on_3gpp = True
 
     def _leave_3gpp(self) -> None:
         if self._held:
@@ -179,20 +179,14 @@ class Stage:
         for stream in self._running:
             stream.stop()
 
-    def _uses_leg(self) -> bool:
-        return self._leg is not None and (self._on_3gpp or self.driver.ue.connection is None)
-
     def _source(self, host: str) -> str | None:
-        if self._leg and self._uses_leg():
-            return self._leg.stack.source_for(host)
-        connection = self.driver.ue.connection
-        return connection.stack.source_for(host) if connection else None
+        connections = self.driver.ue.connections
+        return (
+            connections[-1 if self._on_3gpp else 0].stack.source_for(host) if connections else None
+        )
 
     def _send(self, packet: bytes) -> None:
-        if self._leg and self._uses_leg():
-            self._leg.send(packet)
-        else:
-            self.driver.send_packets([packet])
+        self.driver.send_packets([packet])
 
     def _receive(self, packet: bytes) -> None:
         for stream in self._running:

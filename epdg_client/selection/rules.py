@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from epdg_client.base.countries import same_country
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.identities import Plmn, SelectionEntry
-from epdg_client.config.settings import Settings
+from epdg_client.config.place import SelectionOptions
 from epdg_client.selection import names
 from epdg_client.selection.dns import DnsAnswer
 from epdg_client.sim.usim import CardInfo
@@ -52,31 +52,36 @@ class Rules:
     """`failure` is set when a rule says to stop, as opposed to running out of ePDGs."""
 
     def __init__(
-        self, settings: Settings, card: CardInfo | None, home: Plmn | None, *, emergency: bool
+        self,
+        options: SelectionOptions,
+        card: CardInfo | None,
+        home: Plmn | None,
+        *,
+        emergency: bool,
     ) -> None:
         self.failure: EpdgError | None = None
-        self._settings = settings
+        self._options = options
         self._home = home
         self._home_role = "the home PLMN" if card else "the given PLMN"
-        self._forms = (True, False) if emergency and settings.plain_names else (emergency,)
-        self._identifiers = settings.epdg
+        self._forms = (True, False) if emergency and options.plain_names else (emergency,)
+        self._identifiers = options.epdg
         self._entries: tuple[SelectionEntry, ...] = ()  # Absent without a UICC (7.2.1A).
         if card is not None:
-            self._identifiers = settings.epdg or (
+            self._identifiers = options.epdg or (
                 card.emergency_epdg_ids if emergency else card.epdg_ids
             )
             # 7.2.1A names the normal file; TS 31.102 4.2.105 has one for emergencies.
             stored = (card.emergency_epdg_selection if emergency else ()) or card.epdg_selection
-            if settings.epdg:  # The card's HPLMN entry would outrank the user's ePDG.
+            if options.epdg:  # The card's HPLMN entry would outrank the user's ePDG.
                 stored = tuple(entry for entry in stored if not _same(entry.plmn, home))
-            self._entries = settings.epdg_selection or stored
-        nearby = settings.vplmn or home
-        country = settings.country or (nearby.mcc if nearby else None)
+            self._entries = options.epdg_selection or stored
+        nearby = options.vplmn or home
+        country = options.country or (nearby.mcc if nearby else None)
         self.country = None if country == "unknown" else country
 
     def steps(self) -> Steps:
         home = self._home
-        if home is None and self._identifiers and self._settings.country != "unknown":
+        if home is None and self._identifiers and self._options.country != "unknown":
             yield from self._home_epdgs()  # With no home, nothing says that this is abroad.
         elif self.country is None:
             self.failure = EpdgError(
@@ -88,12 +93,12 @@ class Rules:
             yield from self._abroad(self.country)
         elif self._entry(home) is not None:
             reason = "the home PLMN is in the selection information"
-            yield from self._named(home, reason, registered=self._settings.vplmn or home)
+            yield from self._named(home, reason, registered=self._options.vplmn or home)
         else:
             yield from self._home_epdgs()
 
     def _abroad(self, country: str) -> Steps:
-        vplmn = self._settings.vplmn
+        vplmn = self._options.vplmn
         if vplmn is not None and not _same(vplmn, self._home) and self._entry(vplmn) is not None:
             reason = "the attached PLMN matches the selection information"
             yield from self._named(vplmn, reason, registered=vplmn)
@@ -123,7 +128,7 @@ class Rules:
 
     def _listed(self, listed: list[Plmn], country: str) -> Steps:
         """The country demands one of its own ePDGs, so the home ePDG is no fallback (7.2.1.4)."""
-        vplmn = self._settings.vplmn
+        vplmn = self._options.vplmn
         reason = f"listed by country {country}"
         labels = {plmn.labels for plmn in listed}
         if vplmn is not None and vplmn.labels in labels:
@@ -138,7 +143,7 @@ class Rules:
                 yield from self._named(plmn, reason)
 
     def _home_epdgs(self, why: str = "") -> Steps:
-        source = "configured ePDG" if self._settings.epdg else "the card's ePDG"
+        source = "configured ePDG" if self._options.epdg else "the card's ePDG"
         for host in self._identifiers:
             yield Target(host, self._home, why + source)
         if not self._identifiers and self._home is not None:
@@ -146,9 +151,9 @@ class Rules:
 
     def _named(self, plmn: Plmn, reason: str, registered: Plmn | None = None) -> Steps:
         """Yield the names of one PLMN (TS 23.402 4.5.4.2)."""
-        settings, entry, area = self._settings, self._entry(plmn), None
+        options, entry, area = self._options, self._entry(plmn), None
         if entry is not None and entry.by_area and _same(plmn, registered):
-            area = names.area_labels(settings.tac, settings.tac_5gs, settings.lac)
+            area = names.area_labels(options.tac, options.tac_5gs, options.lac)
         for sos in self._forms:
             name = names.operator_name(plmn, sos=sos)
             why = reason if sos == self._forms[0] else f"{reason}; plain name"
@@ -163,6 +168,6 @@ class Rules:
     def _entry(self, plmn: Plmn) -> SelectionEntry | None:
         """An exact entry beats "any PLMN", which matches only an attached visited PLMN."""
         exact = next((entry for entry in self._entries if _same(entry.plmn, plmn)), None)
-        if exact is None and _same(plmn, self._settings.vplmn) and not _same(plmn, self._home):
+        if exact is None and _same(plmn, self._options.vplmn) and not _same(plmn, self._home):
             return next((entry for entry in self._entries if entry.plmn is None), None)
         return exact

@@ -1,16 +1,16 @@
 """A lazy search for ePDGs: it resolves one candidate at a time, in the order of the rules."""
 
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from epdg_client.base.context import Context, Timer
+from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.identities import Plmn
 from epdg_client.base.net import is_loopback, parse_ip
+from epdg_client.base.tasks import first
 from epdg_client.base.text import printable
-from epdg_client.config.settings import Settings
+from epdg_client.config.place import SelectionOptions
 from epdg_client.selection.dns import DnsAnswer, DnsQuestion
 from epdg_client.selection.rules import CountryQuery, Rules, Target
 from epdg_client.sim.usim import CardInfo
@@ -34,14 +34,15 @@ class Search:
     def __init__(
         self,
         ctx: Context,
-        settings: Settings,
+        options: SelectionOptions,
         card: CardInfo | None,
         home: Plmn | None,
         *,
         emergency: bool,
     ) -> None:
-        rules = self._rules = Rules(settings, card, home, emergency=emergency)
+        rules = self._rules = Rules(options, card, home, emergency=emergency)
         self.country = rules.country
+        self.exhausted = False
         self.skip: Callable[[Plmn | None], bool] = lambda plmn: False
         # Gets a candidate again, with the addresses of the family that was not waited for.
         self.on_late: Callable[[Candidate], object] = lambda candidate: None
@@ -49,32 +50,29 @@ class Search:
         self._steps = rules.steps()
         self._emergency = emergency
         # On port 53, a resolver on loopback is more likely a cache of the public DNS than a lab's.
-        self._lab_dns = any(is_loopback(s.ip) and s.port != 53 for s in settings.dns)
-        self._waiting: deque[Callable[[Candidate | None], object]] = deque()
+        self._lab_dns = any(is_loopback(s.ip) and s.port != 53 for s in options.dns)
         self._given: dict[str, Candidate] = {}
         self._unanswered: Candidate | None = None
-        self._pending: Target | CountryQuery | None = None
-        self._timer = Timer()
-        self._running = False
-        self._cancelled = False
-        if card is None and settings.epdg_selection:
+        if card is None and options.epdg_selection:
             ctx.note("without a USIM, the ePDG selection information is ignored", warning=True)
 
-    def next(self, on_candidate: Callable[[Candidate | None], object]) -> None:
-        """Give the next candidate, or None at the end, perhaps before this call returns.
-
-        Calls that overlap are served in order.
-        """
-        if not self._cancelled:
-            self._waiting.append(on_candidate)
-            self._run()
-
-    def cancel(self) -> None:
-        """Ask nothing more and call nobody back."""
-        self._cancelled = True
-        self._pending = None
-        self._waiting.clear()
-        self._timer.cancel()
+    async def next(self) -> Candidate | None:
+        """Give the next candidate, or None at the end."""
+        for step in self._steps:
+            if isinstance(step, CountryQuery):
+                step.answer = await self._ctx.ask(DnsQuestion(step.name, "NAPTR"))
+                continue
+            address = parse_ip(step.host)
+            host = step.host = address or printable(step.host.lower().removesuffix("."))
+            is_new = host not in self._given
+            if is_new:
+                self._given[host] = await self._look_up(step, address)
+            candidate = self._given[host]
+            step.unresolved = not candidate.addresses and candidate.note != BARRED
+            if is_new:
+                return candidate
+        self.exhausted = True
+        return None
 
     @property
     def stop_reason(self) -> EpdgError:
@@ -114,83 +112,41 @@ class Search:
         message = f"DNS has no address for {', '.join(missing[:3])}{more}."
         return EpdgError("epdg-name-not-found", message, hint)
 
-    def _run(self) -> None:
-        if self._running:  # A callback asked for more. The loop below will see to it.
-            return
-        self._running = True
-        try:
-            while self._waiting and self._pending is None:
-                step = next(self._steps, None)
-                if step is None:
-                    self._waiting.popleft()(None)
-                elif isinstance(step, CountryQuery):
-                    self._pending = step
-                    self._ctx.ask(DnsQuestion(step.name, "NAPTR")).then(
-                        partial(self._on_naptr, step)
-                    )
-                else:
-                    self._try(step)
-        finally:
-            self._running = False
+    async def _look_up(self, target: Target, address: str | None) -> Candidate:
+        host, plmn, reason = target.host, target.plmn, target.reason
+        if self.skip(plmn):
+            reason = f"{reason} at {address}" if address else reason
+            return Candidate(None if address else host, plmn, (), reason, BARRED)
+        if address:
+            return Candidate(None, plmn, (address,), reason)
 
-    def _on_naptr(self, query: CountryQuery, answer: DnsAnswer) -> None:
-        if self._pending is query:
-            self._pending = None
-            query.answer = answer
-            self._run()
+        a, aaaa = self._ctx.ask(DnsQuestion(host, "A")), self._ctx.ask(DnsQuestion(host, "AAAA"))
+        quick, slow = (a, aaaa) if await first(a, aaaa) is a else (aaaa, a)
+        if quick.result().records and quick.result().routable:
+            with self._ctx.sleep(RESOLUTION_DELAY) as delay:
+                await first(slow, delay)
+        else:  # Only the other family can help.
+            await slow
 
-    def _try(self, target: Target) -> None:
-        address = parse_ip(target.host)
-        host = target.host = address or printable(target.host.lower().removesuffix("."))
-        if host in self._given:
-            earlier = self._given[host]
-            target.unresolved = not earlier.addresses and earlier.note != BARRED
-        elif self.skip(target.plmn):
-            reason = f"{target.reason} at {address}" if address else target.reason
-            self._give(host, Candidate(None if address else host, target.plmn, (), reason, BARRED))
-        elif address:
-            self._give(host, Candidate(None, target.plmn, (address,), target.reason))
-        else:
-            self._pending = target
-            answers: dict[str, DnsAnswer] = {}
-            for question in (DnsQuestion(host, "A"), DnsQuestion(host, "AAAA")):
-                self._ctx.ask(question).then(
-                    partial(self._on_addresses, target, answers, question.type)
-                )
-
-    def _on_addresses(
-        self, target: Target, answers: dict[str, DnsAnswer], kind: str, answer: DnsAnswer
-    ) -> None:
-        if self._pending is not target:
-            if answer.records and not self._cancelled:  # RFC 8305 3
-                addresses = answer.records[:MAX_ADDRESSES]
-                self.on_late(self._given[target.host]._replace(addresses=addresses))
-            return
-        answers[kind] = answer
-        if len(answers) == 2:
-            self._resolved(target, answers)
-        elif answer.records and answer.routable:  # Else only the other family can help.
-            finish = partial(self._resolved, target, answers)
-            self._timer = self._ctx.call_later(RESOLUTION_DELAY, finish)
-
-    def _resolved(self, target: Target, answers: dict[str, DnsAnswer]) -> None:
-        self._timer.cancel()
-        self._pending = None
-        ordered = [answers[kind] for kind in ("A", "AAAA") if kind in answers]
-        addresses = tuple(dict.fromkeys(ip for a in ordered for ip in a.records[:MAX_ADDRESSES]))
-        failed = next((answer for answer in ordered if answer.status == "no-answer"), None)
+        answers = [each.result() for each in (a, aaaa) if each.done]
+        addresses = tuple(dict.fromkeys(ip for it in answers for ip in it.records[:MAX_ADDRESSES]))
+        failed = next((answer for answer in answers if answer.status == "no-answer"), None)
         if addresses:
-            note = self._warn_of_loopback(target.host, addresses)
+            note = self._warn_of_loopback(host, addresses)
         else:
             note = "could not be resolved" if failed else "has no address"
-            detail = (failed or ordered[0]).detail
+            detail = (failed or answers[0]).detail
             note += f" ({detail})" if detail else ""
-        target.unresolved = not addresses
-        candidate = Candidate(target.host, target.plmn, addresses, target.reason, note)
+        candidate = Candidate(host, plmn, addresses, reason, note)
         if failed and not addresses:
             self._unanswered = candidate
-        self._give(target.host, candidate)
-        self._run()
+        if not slow.done:
+            slow.then(partial(self._late, candidate))
+        return candidate
+
+    def _late(self, candidate: Candidate, answer: DnsAnswer) -> None:
+        if answer.records:  # RFC 8305 3
+            self.on_late(candidate._replace(addresses=answer.records[:MAX_ADDRESSES]))
 
     def _warn_of_loopback(self, name: str, addresses: tuple[str, ...]) -> str:
         loopback = next(filter(is_loopback, addresses), None)
@@ -202,7 +158,3 @@ class Search:
         )
         self._ctx.note(f"{name} {note}", warning=True)
         return note
-
-    def _give(self, host: str, candidate: Candidate) -> None:
-        self._given[host] = candidate
-        self._waiting.popleft()(candidate)

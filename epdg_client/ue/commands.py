@@ -28,6 +28,16 @@ class Attach(NamedTuple):
     allow_live: bool = True  # False: send nothing to a globally routable address.
 
 
+class Join3gpp(NamedTuple):
+    """Take up 3GPP access. If a tunnel has these addresses, its connection is handed over."""
+
+    ip4: str | None
+    ip6: str | None  # ADDRESS/LENGTH
+    pcscf: tuple[str, ...] = ()
+    mtu: int = 1400
+    after: float = 0.0  # Seconds until the phone hears of it, and sends there.
+
+
 class Detach(NamedTuple):
     """Stop all that runs and delete every tunnel. Gives whether the ePDG confirmed it."""
 
@@ -104,6 +114,7 @@ class ChangeCard(NamedTuple):
 Command = (
     Select
     | Attach
+    | Join3gpp
     | Detach
     | Hold
     | Ping

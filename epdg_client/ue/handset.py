@@ -1,9 +1,8 @@
 """What the procedures of one phone share."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from epdg_client.base.context import Context
 from epdg_client.base.countries import mnc_length, same_country
@@ -22,21 +21,29 @@ from epdg_client.ue.memory import Memory
 from epdg_client.ue.outputs import Remember
 from epdg_client.ue.report import Report
 
-if TYPE_CHECKING:
-    from epdg_client.ue.connection import Connection
+
+class Sibling(Protocol):
+    """What an attach must know of the tunnels that exist."""
+
+    apn: str | None
+
+    @property
+    def up(self) -> bool: ...
+    @property
+    def epdg(self) -> str: ...
 
 
 def home_plmn(settings: Settings, card: CardInfo | None) -> Plmn | None:
     """The IMSI does not show where its MNC ends (TS 23.003 19.2)."""
     if card is None:
-        return settings.plmn
+        return settings.identity.plmn
     imsi, mcc = card.imsi, card.imsi[:3]
-    if settings.plmn and imsi.startswith("".join(settings.plmn)):
-        return settings.plmn
-    if settings.plmn:
+    if settings.identity.plmn and imsi.startswith("".join(settings.identity.plmn)):
+        return settings.identity.plmn
+    if settings.identity.plmn:
         raise InputError(
             "option-conflict",
-            f"The card's IMSI begins {imsi[:6]}, so its home PLMN is not {settings.plmn}.",
+            f"The card's IMSI begins {imsi[:6]}, so its home PLMN is not {settings.identity.plmn}.",
             "Leave out --plmn. For a visited network, use --vplmn or --country.",
         )
     if (length := card.mnc_length or mnc_length(mcc)) is None:
@@ -50,16 +57,22 @@ def home_plmn(settings: Settings, card: CardInfo | None) -> Plmn | None:
 
 class Handset:
     def __init__(
-        self, ctx: Context, settings: Settings, card: CardInfo | None, memory: Memory
+        self,
+        ctx: Context,
+        settings: Settings,
+        card: CardInfo | None,
+        memory: Memory,
+        tunnels: Sequence[Sibling],
     ) -> None:
         self.ctx = ctx
         self.switch = Switch(ctx)
         self.memory = memory
         self.report = Report()
-        self.connections: list[Connection] = []
+        self.tunnels = tunnels
+        self.normal_refused = False  # The last normal attach was.
         self.settings = settings
-        self.local_address = settings.local_address
-        self.nat_ports = {settings.nat_port}
+        self.local_address = settings.network.local_address
+        self.nat_ports = {settings.network.nat_port}
         self.card = card
         self.home = home_plmn(settings, card)
         if memory.imsi != (card and card.imsi):
@@ -81,19 +94,19 @@ class Handset:
 
     def configure(self, settings: Settings, card: CardInfo | None) -> None:
         self.home = home_plmn(settings, card)
-        if settings.local_address != self.settings.local_address:
-            self.local_address = settings.local_address
+        if settings.network.local_address != self.settings.network.local_address:
+            self.local_address = settings.network.local_address
         if card != self.card:
             self._warn_of(card)
         self.settings, self.card = settings, card
-        self.nat_ports.add(settings.nat_port)
+        self.nat_ports.add(settings.network.nat_port)
 
     def search(self, *, emergency: bool) -> Search:
-        return Search(self.ctx, self.settings, self.card, self.home, emergency=emergency)
+        return Search(self.ctx, self.settings.selection, self.card, self.home, emergency=emergency)
 
     def is_here(self, mcc: str) -> bool:
         """Tell whether the phone knows itself to be in the country of an MCC."""
-        country = Rules(self.settings, self.card, self.home, emergency=True).country
+        country = Rules(self.settings.selection, self.card, self.home, emergency=True).country
         return country is not None and same_country(country, mcc)
 
     def remember(self) -> None:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from epdg_client.base.net import Datagram
 from epdg_client.ue.commands import Command
+from epdg_client.ue.outputs import CellularPacket
 from epdg_client.ue.ue import Ue
 
 
@@ -23,7 +24,8 @@ class Packets(NamedTuple):
     packets: list[bytes]
 
 
-Input = Datagram | list[Datagram] | Run | Answer | Packets | None  # None: only time has passed.
+# None: only time has passed.
+Input = Datagram | list[Datagram] | CellularPacket | Run | Answer | Packets | None
 
 
 def feed(ue: Ue, now: float, item: Input) -> None:
@@ -35,6 +37,8 @@ def feed(ue: Ue, now: float, item: Input) -> None:
             ue.receive(datagram)
     elif isinstance(item, Packets):
         ue.send_packets(item.packets)
+    elif isinstance(item, CellularPacket):
+        ue.receive_cellular(item.data)
     elif isinstance(item, Answer):
         ue.ctx.answer(item.id, item.value)
     elif item is not None:

@@ -1,6 +1,5 @@
 """What the handset gives its driver, beside datagrams, the ladder and others' questions."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -10,7 +9,6 @@ from epdg_client.base.net import Endpoint
 from epdg_client.ue.tunnel import Tunnel
 
 Change = Literal["up", "moved", "lost", "down"]
-Reply = Callable[[object], object]  # Takes a command's value, or its EpdgError.
 
 
 class Finished(NamedTuple):
@@ -30,6 +28,12 @@ class TunnelEvent(NamedTuple):
 
 
 class InnerPacket(NamedTuple):
+    data: bytes
+
+
+class CellularPacket(NamedTuple):
+    """An IP packet on 3GPP access: an output if the phone sends it, else an input."""
+
     data: bytes
 
 

@@ -1,17 +1,17 @@
 """The phone: commands and datagrams go in, and all that comes of them is in the Context."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from epdg_client.base.context import Context, Timer
+from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError
-from epdg_client.base.net import Datagram
+from epdg_client.base.net import Datagram, unpack_ip
+from epdg_client.base.tasks import Future, first
 from epdg_client.config.settings import Settings
 from epdg_client.ike.exchanges.liveness import CheckLiveness
+from epdg_client.ike.exchanges.procedure import Procedure
 from epdg_client.ike.exchanges.rekey_child import RekeyChild
 from epdg_client.ike.exchanges.rekey_ike import RekeyIke
 from epdg_client.ike.session import Ending
@@ -19,15 +19,18 @@ from epdg_client.inner.ping import Ping, PingResult
 from epdg_client.selection.search import Candidate
 from epdg_client.sim.usim import CardInfo
 from epdg_client.ue import commands as c
-from epdg_client.ue.connection import Connection, not_attached
-from epdg_client.ue.establish import Establishment
+from epdg_client.ue.cellular import CellularAccess
+from epdg_client.ue.connection import Connection, detached
 from epdg_client.ue.handset import Handset, home_plmn
 from epdg_client.ue.memory import Memory
-from epdg_client.ue.mobility import follow_network, move_to
-from epdg_client.ue.outputs import Finished, InnerPacket, Reply
+from epdg_client.ue.outputs import Finished, InnerPacket
+from epdg_client.ue.tunnel import Tunnel
+from epdg_client.ue.wlan.access import WlanAccess, not_attached
+from epdg_client.ue.wlan.establish import establish
+from epdg_client.ue.wlan.mobility import follow_network, move_to
 
 if TYPE_CHECKING:
-    from epdg_client.ue.calling import Calling
+    from epdg_client.ims.result import CallResult
 
 
 class Ue:
@@ -35,28 +38,31 @@ class Ue:
         self, ctx: Context, settings: Settings, card: CardInfo | None, memory: Memory
     ) -> None:
         self.ctx = ctx
-        self.handset = Handset(ctx, settings, card, memory)
+        self.tunnels: list[WlanAccess] = []
+        self.cellular: CellularAccess | None = None  # The latest, even if it is down.
+        self.handset = Handset(ctx, settings, card, memory, self.tunnels)
         self.lost: EpdgError | None = None  # Why the last tunnel ended, unless we ended it.
-        self._establishing: tuple[Establishment, Reply] | None = None
-        self._calling: Calling | None = None
-        self._normal_refused = False
+        self._attaching: Future[Any] | None = None
         self._shared = False
-        # Each is told of every connection that ends, until it returns True.
-        self._watchers: list[Callable[[Connection, Ending], bool]] = []
 
     @property
-    def connection(self) -> Connection | None:
-        """The one that commands act on: the emergency connection, or else the latest."""
-        connections = self.handset.connections
-        return self._emergency() or (connections[-1] if connections else None)
+    def wlan(self) -> WlanAccess | None:
+        """The tunnel that commands act on: the emergency one, or else the latest."""
+        return self._emergency() or (self.tunnels[-1] if self.tunnels else None)
+
+    @property
+    def connections(self) -> list[Connection]:
+        """That of `wlan`, then the one on 3GPP access."""
+        accesses = self.wlan, self.cellular if self.cellular and self.cellular.up else None
+        return list(dict.fromkeys(each.connection for each in accesses if each))
 
     @property
     def idle(self) -> bool:
-        return not (self.handset.connections or self._establishing)
+        return not (self.connections or self._attaching)
 
     @property
     def in_call(self) -> bool:
-        return self._calling is not None and self._calling.in_call
+        return any(each.calling and each.calling.in_call for each in self.connections)
 
     def no_tunnel(self) -> EpdgError:
         """Return the error for a caller that needs a tunnel and finds none."""
@@ -66,262 +72,231 @@ class Ue:
         floated = datagram.source.port in self.handset.nat_ports
         self.handset.switch.receive(datagram, floated=floated)
 
+    def receive_cellular(self, packet: bytes) -> None:
+        """What was under way at a handover to WLAN still counts."""
+        if self.cellular and self.cellular.connection.accesses:
+            self.cellular.connection.stack.receive(packet)
+
     def send_packets(self, packets: list[bytes]) -> None:
-        """Send IP packets that others have made through the tunnel."""
-        if connection := self.connection:
-            send = connection.session.send
-            for packet in packets:
-                send(packet)
+        """Send IP packets that others have made, each on the connection of its source."""
+        connections = self.connections
+        for packet in packets if connections else ():
+            own = len(connections) > 1 and _source(packet) in connections[1].stack.addresses
+            connections[own].access.send(packet)
 
     def execute(self, command_id: int, command: c.Command) -> None:
         """Start a command. It ends, now or later, by emitting Finished."""
 
-        def reply(value: object) -> None:
+        async def run() -> None:
+            try:
+                value = await _HANDLERS[type(command)](self, command)
+            except EpdgError as error:
+                value = error
             self.ctx.emit(Finished(command_id, value))
 
-        try:
-            _HANDLERS[type(command)](self, command, reply)
-        except EpdgError as error:
-            reply(error)
+        self.ctx.start(run())
 
     def result(self) -> dict[str, Any]:
         """Return the JSON result, but for `schema`, `ok` and `error`."""
         handset = self.handset
-        if self.connection:
-            handset.report.tunnel = self.connection.describe()
+        if self.wlan:
+            handset.report.tunnel = self.wlan.describe()
         fields = handset.report.as_dict(handset.memory.barred_plmns(handset.unix_time))
         return fields | {"dropped": dict(self.ctx.dropped)}
 
-    def _emergency(self) -> Connection | None:
-        return next((each for each in self.handset.connections if each.apn is None), None)
+    def _emergency(self) -> WlanAccess | None:
+        return next((each for each in self.tunnels if each.apn is None), None)
 
-    def _need_connection(self) -> Connection:
-        if self.connection is None:
+    def _need_tunnel(self) -> WlanAccess:
+        if self.wlan is None:
             raise self.no_tunnel()
-        return self.connection
+        return self.wlan
 
     # Attaching and detaching.
 
-    def _select(self, command: c.Select, reply: Reply) -> None:
+    async def _select(self, command: c.Select) -> c.Selection:
         handset, found = self.handset, list[Candidate]()
         search = handset.search(emergency=command.emergency)
-        apn = None if command.emergency else handset.settings.apn or "default"
+        apn = None if command.emergency else handset.settings.request.apn or "default"
         bars = handset.memory.current_bars(handset.unix_time)
         search.skip = lambda plmn: any(bar.holds_for(plmn, None, apn, []) for bar in bars)
 
-        def on_candidate(candidate: Candidate | None) -> None:
-            if candidate:
+        async def find_all() -> None:
+            while candidate := await search.next():
                 found.append(candidate)
-                search.next(on_candidate)
-            else:
-                timer.cancel()
-                usable = any(each.addresses for each in found)
-                reply(c.Selection(found, None if usable else search.stop_reason))
 
-        def on_timeout() -> None:
-            search.cancel()
-            message = f"Selection did not end within {handset.settings.timeout:g} s."
+        try:
+            await self.ctx.within(handset.settings.request.timeout, find_all())
+        except TimeoutError:
+            message = f"Selection did not end within {handset.settings.request.timeout:g} s."
             hint = "Check the resolver, name another with --dns, or raise --timeout."
-            reply(c.Selection(found, EpdgError("timeout", message, hint)))
+            return c.Selection(found, EpdgError("timeout", message, hint))
+        usable = any(each.addresses for each in found)
+        return c.Selection(found, None if usable else search.stop_reason)
 
-        timer = self.ctx.call_later(handset.settings.timeout, on_timeout)
-        search.next(on_candidate)
-
-    def _attach(self, command: c.Attach, reply: Reply) -> None:
-        def done(result: Connection | EpdgError) -> None:
-            self._establishing = None
-            if command.apn is not None:
-                attempts = self.handset.report.attempts
-                refused = bool(attempts) and attempts[-1].outcome in ("rejected", "barred")
-                self._normal_refused = isinstance(result, EpdgError) and refused
-            if isinstance(result, EpdgError):
-                reply(result)
-                return
-            self.lost = None
-            self.handset.connections.append(result)
-            result.on_closed = partial(self._on_closed, result)
-            self._apply_sharing()
-            reply(result.announce())
-
-        if self._establishing:
+    async def _attach(self, command: c.Attach) -> Tunnel:
+        if self._attaching:
             raise EpdgError("attach-in-progress", "The phone is attaching.", "Let that end first.")
-        establishment = Establishment(self.handset, command, done)
-        self._establishing = establishment, reply
-        establishment.start()
-
-    def _on_closed(self, connection: Connection, ending: Ending) -> None:
-        self.handset.connections.remove(connection)
-        self.lost = ending.error
-        if connection.apn is None and self._calling:
-            calling, self._calling = self._calling, None
-            if calling.lingering and ending.request:  # The network's own inactivity timer.
-                self.lost, ending = None, Ending(None)
-            calling.close(ending.error or _detached())
+        attaching = self._attaching = self.ctx.start(establish(self.handset, self.tunnels, command))
+        try:
+            goal, attached = await attaching
+        finally:
+            self._attaching = None
+        old = self.cellular
+        if not (old and old.up and old.held == (command.ip4, command.ip6)):
+            old = None
+        connection = old.connection if old else Connection(self.handset)
+        wlan = WlanAccess(self.handset, connection, goal, attached)
+        if old:  # A handover. The network releases the 3GPP side (TS 23.402 8.2.3).
+            old.delete()
+        self.tunnels.append(wlan)
+        wlan.closed.then(partial(self._on_closed, wlan))
+        self.lost = None
         self._apply_sharing()
-        watchers, self._watchers = self._watchers, []
-        self._watchers += [watcher for watcher in watchers if not watcher(connection, ending)]
+        return wlan.announce()
 
-    def _detach(self, command: object, reply: Reply) -> None:
-        confirmed = True
+    def _on_closed(self, wlan: WlanAccess, ending: Ending) -> None:
+        self.tunnels.remove(wlan)
+        self.lost = ending.error
+        self._apply_sharing()
 
-        def on_closed(connection: Connection, ending: Ending) -> bool:
-            nonlocal confirmed
-            confirmed &= ending.confirmed or connection not in leaving
-            if done := not any(each in self.handset.connections for each in leaving):
-                reply(confirmed)
-            return done
+    async def _join_3gpp(self, command: c.Join3gpp) -> None:
+        if self.cellular:
+            self.cellular.delete()
+        old = next((each for each in self.tunnels if each.held == command[:2]), None)
+        connection = old.connection if old else Connection(self.handset)
+        cellular = self.cellular = CellularAccess(self.ctx, connection, command)
+        if old and command.after:
+            await self.ctx.sleep(command.after)
+        if cellular.up:
+            connection.use(cellular)
+            self._apply_sharing()
 
-        if self._establishing:
-            (establishment, interrupted), self._establishing = self._establishing, None
-            establishment.cancel()
-            interrupted(_detached())
-        if not self.handset.connections:
-            reply(True)
-            return
-        leaving = list(self.handset.connections)  # One that comes up meanwhile is not waited for.
-        self._watchers.append(on_closed)
-        self._hang_up(command, lambda _: None)
-        for connection in list(self.handset.connections):
-            connection.delete()
+    async def _detach(self, command: object = None) -> bool:
+        if self._attaching:
+            self._attaching.cancel(detached())
+        leaving = list(self.tunnels)  # One that comes up meanwhile is not waited for.
+        await self._hang_up()
+        for access in (*leaving, self.cellular):
+            if access:
+                access.delete()
+        endings = [await each.closed for each in leaving]
+        return all(ending.confirmed for ending in endings)
 
-    def _hold(self, command: c.Hold, reply: Reply) -> None:
-        def on_closed(connection: Connection, ending: Ending) -> bool:
-            if connection is held:
-                timer.cancel()
-                reply(ending.error)
-            return connection is held
+    async def _hold(self, command: c.Hold) -> None:
+        error = self.lost
+        if held := self.wlan:
+            with (
+                Future() if command.seconds == math.inf else self.ctx.sleep(command.seconds) as time
+            ):
+                await first(held.closed, time)
+            error = held.closed.result().error if held.closed.done else None
+        if error:
+            raise error
 
-        def on_time() -> None:
-            self._watchers.remove(on_closed)
-            reply(None)
+    async def _power_cycle(self, command: c.PowerCycle) -> None:
+        await self._detach()
+        self.handset.memory.power_cycle()
+        self._on_again()
 
-        if (held := self.connection) is None:
-            reply(self.lost)
-            return
-        endless = command.seconds == math.inf
-        timer = Timer() if endless else self.ctx.call_later(command.seconds, on_time)
-        self._watchers.append(on_closed)
-
-    def _power_cycle(self, command: c.PowerCycle, reply: Reply) -> None:
-        def off(_: object) -> None:
-            self.handset.memory.power_cycle()
-            self._on_again(reply)
-
-        self._detach(command, off)
-
-    def _change_card(self, command: c.ChangeCard, reply: Reply) -> None:
-        def out(_: object) -> None:
-            self.handset.configure(command.settings, command.card)
-            self.handset.memory.change_card(command.card.imsi if command.card else None)
-            self._on_again(reply)
-
+    async def _change_card(self, command: c.ChangeCard) -> None:
         home_plmn(command.settings, command.card)  # If it raises, nothing has changed.
-        self._detach(command, out)
+        await self._detach()
+        self.handset.configure(command.settings, command.card)
+        self.handset.memory.change_card(command.card.imsi if command.card else None)
+        self._on_again()
 
-    def _on_again(self, reply: Reply) -> None:
-        self._normal_refused, self.lost = False, None
+    def _on_again(self) -> None:
+        self.handset.normal_refused, self.lost = False, None
         self.handset.recall()
-        reply(None)
 
-    def _configure(self, command: c.Configure, reply: Reply) -> None:
+    async def _configure(self, command: c.Configure) -> None:
         self.handset.configure(command.settings, self.handset.card)
-        reply(None)
 
-    # Using the tunnel.
+    # Using the connection.
 
-    def _ping(self, command: c.Ping, reply: Reply) -> None:
-        def done(result: PingResult) -> None:
-            self.handset.report.ping = result
-            reply(result)
-
+    async def _ping(self, command: c.Ping) -> PingResult:
+        if not self.connections:
+            raise self.no_tunnel()
         address, count, interval, size, wait = command
-        stack = self._need_connection().stack
-        Ping(self.ctx, stack, address, count, interval, done, size=size, wait=wait)
+        ended: Future[PingResult] = Future()
+        stack = self.connections[0].stack
+        Ping(self.ctx, stack, address, count, interval, ended.set, size=size, wait=wait)
+        result = self.handset.report.ping = await ended
+        return result
 
-    def _move(self, command: c.Move, reply: Reply) -> None:
-        main = self._need_connection()
-        for connection in list(self.handset.connections):
-            on_done = reply if connection is main else lambda _: None
-            move_to(self.handset, connection, command.local_address, on_done)
+    async def _move(self, command: c.Move) -> Tunnel:
+        main, handset, local = self._need_tunnel(), self.handset, command.local_address
+        moves = {each: self.ctx.start(move_to(handset, each, local)) for each in list(self.tunnels)}
+        return await moves[main]
 
-    def _network_changed(self, command: c.NetworkChanged, reply: Reply) -> None:
-        for connection in self.handset.connections:
-            follow_network(self.handset, connection)
-        reply(None)
+    async def _network_changed(self, command: c.NetworkChanged) -> None:
+        for each in self.tunnels:
+            self.ctx.start(follow_network(self.handset, each))
 
-    def _rekey(self, command: c.Rekey, reply: Reply) -> None:
-        session = self._need_connection().session
-        session.run((RekeyIke if command.ike else RekeyChild)(session, reply))
+    async def _rekey(self, command: c.Rekey) -> None:
+        await self._exchange(RekeyIke if command.ike else RekeyChild)
 
-    def _check_liveness(self, command: c.CheckLiveness, reply: Reply) -> None:
-        session = self._need_connection().session
-        session.run(CheckLiveness(session, reply))
+    async def _check_liveness(self, command: c.CheckLiveness) -> None:
+        await self._exchange(CheckLiveness)
 
-    def _share(self, command: c.Share, reply: Reply) -> None:
+    async def _exchange(self, procedure: type[Procedure]) -> None:
+        session = self._need_tunnel().session
+        ended: Future[EpdgError | None] = Future()
+        session.run(procedure(session, ended.set))
+        if error := await ended:
+            raise error
+
+    async def _share(self, command: c.Share) -> None:
         self._shared = command.on
         self._apply_sharing()
-        reply(None)
 
     def _apply_sharing(self) -> None:
-        emit = self.ctx.emit
-        for connection in self.handset.connections:
-            shared = self._shared and connection is self.connection
-            connection.stack.unclaimed = (lambda data: emit(InnerPacket(data))) if shared else None
+        for each in self.tunnels:
+            each.connection.stack.unclaimed = None
+        for connection in self.connections if self._shared else ():
+            connection.stack.unclaimed = lambda data: self.ctx.emit(InnerPacket(data))
 
     # Calling.
 
-    def _call(self, command: c.Call, reply: Reply) -> None:
-        from epdg_client.ue.calling import Calling  # An attach alone needs none of IMS.
-
-        decided_at, connection = self.ctx.now, self._emergency()
-
-        def dial(attached: object) -> None:
-            connection = self._emergency()
-            if connection is None:
-                reply(attached)
-                return
-            self._calling = self._calling or Calling(self.handset, connection)
-            try:
-                self._calling.call(command, decided_at, reply, limited=self._limited(connection))
-            except EpdgError as error:
-                reply(error)
-
-        def attach(*_: object) -> bool:
+    async def _call(self, command: c.Call) -> "CallResult":
+        decided_at, wlan = self.ctx.now, self._emergency()
+        if wlan is None or wlan.session.deleting:
+            if wlan:  # Too late for this tunnel.
+                await wlan.closed
             settings, earlier = self.handset.settings, self.handset.report.tunnel
             handed_over = earlier is not None and earlier.apn is None
-            held = (None, None) if handed_over else (settings.handover_ip4, settings.handover_ip6)
-            try:
-                self._attach(c.Attach(None, *held), dial)
-            except EpdgError as error:
-                reply(error)
-            return True
+            held = (
+                (None, None)
+                if handed_over
+                else (settings.request.handover_ip4, settings.request.handover_ip6)
+            )
+            await self._attach(c.Attach(None, *held))
+            wlan = self._need_tunnel()
+        calling = wlan.connection.for_calls()
+        return await calling.call(command, decided_at, limited=self._limited(wlan))
 
-        if connection is None:
-            attach()
-        elif connection.session.deleting:  # Too late for this tunnel.
-            self._watchers.append(lambda closed, _: closed is connection and attach())
-        else:
-            dial(None)
-
-    def _limited(self, connection: Connection) -> bool:
+    def _limited(self, wlan: WlanAccess) -> bool:
         """In limited service the network takes nothing from this phone but emergency calls."""
         bars = self.handset.memory.current_bars(self.handset.unix_time)
         barred = any(bar.whole_plmn and not bar.emergency for bar in bars)
-        return connection.describe().auth == "imei" or self._normal_refused or barred
+        return wlan.describe().auth == "imei" or self.handset.normal_refused or barred
 
-    def _hang_up(self, command: object, reply: Reply) -> None:
-        if self._calling:
-            self._calling.hang_up()
-        reply(None)
-
-
-def _detached() -> EpdgError:
-    return EpdgError("interrupted", "The phone was detached before this had ended.")
+    async def _hang_up(self, command: object = None) -> None:
+        for connection in self.connections:
+            if connection.calling:
+                connection.calling.hang_up()
 
 
-_HANDLERS: dict[type, Callable[[Ue, Any, Reply], None]] = {
+def _source(packet: bytes) -> str | None:
+    address = packet[8:24] if packet[:1] >= b"\x60" else packet[12:16]
+    return unpack_ip(address) if len(address) in (4, 16) else None
+
+
+_HANDLERS: dict[type, Callable[[Ue, Any], Awaitable[object]]] = {
     c.Select: Ue._select,
     c.Attach: Ue._attach,
+    c.Join3gpp: Ue._join_3gpp,
     c.Detach: Ue._detach,
     c.Hold: Ue._hold,
     c.Ping: Ue._ping,

@@ -22,7 +22,7 @@ def test_timers_run_while_the_card_thinks():
             return None if fired.wait(2) else "6f00"
 
         modem.card.script = {"00a40404": think, "0088": think}
-        await slot.insert(Settings(sim=modem.spec))
+        await slot.insert(Settings().changed(sim=modem.spec))
         try:
             return slot.is_slow, await slot.answer(AkaChallenge(RAND, AUTN))
         finally:

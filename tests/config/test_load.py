@@ -1,6 +1,5 @@
 import json
 import math
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,10 +10,11 @@ from epdg_client.base.errors import InputError
 from epdg_client.base.identities import Imei, Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint
 from epdg_client.config.load import load_settings, update_settings
-from epdg_client.config.options import OPTIONS
-from epdg_client.config.settings import Location, Settings
+from epdg_client.config.settings import Settings
 from epdg_client.config.stored import dump_settings, restore_settings
+from epdg_client.config.values import Location
 from epdg_client.crypto.offers import parse_offers
+from tests.config import option_tables
 
 SAMPLE = Path(__file__).with_name("phone-v1.toml")
 K, OPC = "465b5ce8b199b49faa5f0a2ee238a6bc", "cd63cb71954a9f4e48a5994e37a02baf"
@@ -22,11 +22,19 @@ USIM = {"imsi": "001010000000001", "k": K, "opc": OPC, "plmn": "001-01"}
 IMEI = {"imei": "352099001761481"}
 
 
-def test_each_field_has_one_option_and_a_row_in_the_manual():
-    assert [option.name for option in OPTIONS] == list(Settings._fields)
-    manual = (Path(__file__).parents[2] / "docs/options.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| `(--[\w-]+)", manual, re.MULTILINE)
-    assert rows == [option.flag for option in OPTIONS]
+def test_no_two_parts_share_a_name():
+    assert list(Settings().flat()) == [name for part in Settings() for name in part._fields]
+
+
+def test_the_manual_has_the_row_of_each_option():
+    assert option_tables.PAGE.read_text(encoding="utf-8") == option_tables.page(), (
+        "Run `make docs`."
+    )
+
+
+def test_a_stored_setting_is_not_the_users_to_give():
+    with pytest.raises(InputError, match="not known"):
+        load_settings({**USIM, "guard_stand_ins": False})
 
 
 def test_the_option_table_imports_nothing_heavy():
@@ -38,7 +46,7 @@ def test_the_option_table_imports_nothing_heavy():
 def test_version_1_sample():
     settings, warnings, extra = load_settings({}, config=SAMPLE, extra=["ping", "hold"])
     assert (warnings, extra) == ([], {"ping": "203.0.113.1"})
-    assert settings == Settings(
+    assert settings == Settings().changed(
         imsi="001010000000001",
         k=bytes.fromhex(K),
         opc=bytes.fromhex(OPC),
@@ -60,8 +68,16 @@ def test_flags_beat_variables_which_beat_the_file():
     environ |= {"EPDG_COUNT": "7", "EPDG_IMEI": "", "EPDG_TIMOUT": "1"}
     given = {"emerg_reg": "4", "mobike": None, "epdg": (), "op": OPC}
     settings, warnings, extra = load_settings(given, environ=environ, extra=["count"])
-    assert (settings.emerg_reg, settings.mobike, len(settings.epdg)) == (4, True, 2)
-    assert (settings.opc, settings.op, extra) == (None, bytes.fromhex(OPC), {"count": "7"})
+    assert (
+        settings.ims_manner.emerg_reg,
+        settings.ike_manner.mobike,
+        len(settings.selection.epdg),
+    ) == (4, True, 2)
+    assert (settings.identity.opc, settings.identity.op, extra) == (
+        None,
+        bytes.fromhex(OPC),
+        {"count": "7"},
+    )
     assert ["EPDG_TIMEOUT" in warning for warning in warnings] == [True]
 
 
@@ -109,12 +125,14 @@ def test_errors_say_where_the_value_came_from(tmp_path):
 
 def test_the_mcc_may_settle_the_plmn():
     for imsi, plmn in ("262010000000001", "262-01"), ("310150000000001", "310-150"):
-        assert str(load_settings({**USIM, "imsi": imsi, "plmn": None}).settings.plmn) == plmn
+        assert (
+            str(load_settings({**USIM, "imsi": imsi, "plmn": None}).settings.identity.plmn) == plmn
+        )
 
 
 def test_an_mnc_of_unusual_length_warns_but_stands():
     settings, (warning,), _ = load_settings({**USIM, "imsi": "310150000000001", "plmn": "310-15"})
-    assert settings.plmn == Plmn("310", "15")
+    assert settings.identity.plmn == Plmn("310", "15")
     assert "usually have 3 digits" in warning
     for plmn in "001-001", "310-150", "405-01":
         assert load_settings({**IMEI, "plmn": plmn}).warnings == []
@@ -122,7 +140,7 @@ def test_an_mnc_of_unusual_length_warns_but_stands():
 
 def test_a_wrong_check_digit_warns_but_stands():
     settings, (warning,), _ = load_settings({"imei": "352099001761482"})
-    assert settings.imei.imei == "352099001761482"
+    assert settings.identity.imei.imei == "352099001761482"
     assert "is 2 but should be 1" in warning
 
 
@@ -133,13 +151,13 @@ def test_selection_needs_no_identity():
 def test_updates_are_parsed_and_checked():
     settings = load_settings({**USIM, "epdg": "a.example"}).settings
     changed = update_settings(settings, {"emerg-reg": "2", "epdg": []})
-    assert changed == settings._replace(emerg_reg=2.0, epdg=())
+    assert changed == settings.changed(emerg_reg=2.0, epdg=())
     with pytest.raises(InputError, match=r"emerg-reg in step 2 .* from 2 to 15"):
         update_settings(settings, {"emerg-reg": 1}, where="step 2")
 
 
 def test_stored_settings_lose_only_the_secrets():
-    settings = load_settings({}, config=SAMPLE).settings._replace(
+    settings = load_settings({}, config=SAMPLE).settings.changed(
         ca=(b"\x30\x00",),
         pin="8642",
         location=Location(1, 2, None, 3),
@@ -151,7 +169,7 @@ def test_stored_settings_lose_only_the_secrets():
     for each in settings, Settings():
         text = json.dumps(dump_settings(each), allow_nan=False)
         assert not {"k", "opc", "op", "pin"} & json.loads(text).keys()
-        assert restore_settings(json.loads(text)) == each._replace(k=None, opc=None, pin=None)
+        assert restore_settings(json.loads(text)) == each.changed(k=None, opc=None, pin=None)
 
 
 @pytest.mark.parametrize("data", [[], {"x": 1}, {"ike": [{}]}, {"ca": ["*"]}, {"mtu": None}])
@@ -162,5 +180,5 @@ def test_damaged_stored_settings_are_refused(data):
 
 def test_a_setting_that_a_recording_lacks_gives_the_old_behaviour():
     old = restore_settings({"location": [1, 2, 3]})
-    assert (old.retransmission_allowed, old.ignore_bye_cause) == ("omit", True)
-    assert old.location == Location(1, 2, radius=3)
+    assert (old.get("retransmission_allowed"), old.get("ignore_bye_cause")) == ("omit", True)
+    assert old.whereabouts.location == Location(1, 2, radius=3)

@@ -36,7 +36,7 @@ def test_a_padded_field_is_refused_in_a_lab_file(lab):
 
 def test_a_field_with_one_reading_is_taken():
     texts = "000000000000", "000000000007", "20", "0x000000000020"
-    assert [settings(sqn=text).sqn for text in texts] == [0, 7, 20, 32]
+    assert [settings(sqn=text).identity.sqn for text in texts] == [0, 7, 20, 32]
 
 
 BOMBS = {
@@ -85,7 +85,7 @@ def test_a_path_that_holds_a_hash_is_shown():
 
 
 def test_parsed_secrets_have_no_repr():
-    parsed = settings(imsi="001010000000001", plmn="001-01", k=K, opc=K, pin="7391")
+    parsed = settings(imsi="001010000000001", plmn="001-01", k=K, opc=K, pin="7391").identity
     assert (parsed.k, parsed.pin) == (bytes.fromhex(K), "7391")
     assert repr([parsed.k, parsed.opc, parsed.pin]) == "[<hidden>, <hidden>, <hidden>]"
 

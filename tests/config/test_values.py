@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 
 from epdg_client.base.identities import Imei, Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint
-from epdg_client.config.options import BY_NAME, OPTIONS
-from epdg_client.config.settings import Location
-from epdg_client.config.values import parse_ca, parse_endpoint, parse_key
+from epdg_client.config.settings import BY_NAME
+from epdg_client.config.values import Location, parse_ca, parse_endpoint, parse_key
 
 KEY = bytes.fromhex("465b5ce8b199b49faa5f0a2ee238a6bc")
 
@@ -111,7 +110,7 @@ scalars = st.one_of(
 
 @given(scalars | st.dates() | st.lists(scalars) | st.dictionaries(st.text(), scalars))
 def test_parsers_refuse_with_value_error_or_accept_their_own_result(value):
-    for option in OPTIONS:
+    for option in BY_NAME.values():
         parsed = None
         if option.name != "ca":
             with contextlib.suppress(ValueError):

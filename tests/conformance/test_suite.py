@@ -98,7 +98,7 @@ async def test_a_real_card_is_opened_once(monkeypatch):
 
     class Card:
         def __init__(self, where, pin):
-            usim = SoftwareUsim(soft.imsi, soft.k, soft.opc)
+            usim = SoftwareUsim(*soft.identity[:3])
             self.info, self.authenticate = usim.info, usim.authenticate
             opened.append(pin)
 

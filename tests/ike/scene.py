@@ -47,7 +47,7 @@ def requests(w, exchange=Exchange.INFORMATIONAL):
 def in_step(w, phone):
     """Both ends have one IKE SA and one pair of ESP SAs, and they are the same."""
     (tunnel,) = w.epdg.tunnels
-    ours, theirs = phone.ue.connection.session, tunnel.session
+    ours, theirs = phone.ue.wlan.session, tunnel.session
     (child,), (other,) = ours.children.live, theirs.children.live
     assert (child.spi, child.peer_spi) == (other.peer_spi, other.spi)
     assert (ours.children.current, theirs.children.current) == (child, other)

@@ -8,6 +8,7 @@ from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint
 from epdg_client.config.settings import Settings
 from epdg_client.ims.client import ImsClient
+from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.sip.message import SipMessage, parse, response_to
 from epdg_client.inner.stack import IpStack
 from epdg_client.lab.core.aaa import Aaa, Subscriber
@@ -52,7 +53,7 @@ class Network:
         self.client = ImsClient(
             self.ctx,
             self.stack,
-            Settings(**{"codec": ("pcmu", "pcma"), **settings}),
+            ims_options(**{"codec": ("pcmu", "pcma"), **settings}),
             imsi=imsi,
             home=Plmn("001", "01"),
             pcscfs=[Endpoint(each, 5060) for each in pcscfs],
@@ -182,3 +183,8 @@ class Scripted(Network):
 def sdp(formats="0", *lines):
     head = ["v=0", "o=- 1 1 IN IP4 203.0.113.30", "s=-", "c=IN IP4 203.0.113.30", "t=0 0"]
     return "\r\n".join([*head, f"m=audio 6000 RTP/AVP {formats}", *lines, ""]).encode()
+
+
+def ims_options(**values):
+    settings = Settings().changed(**values)
+    return ImsOptions(settings.identity.imei, settings.whereabouts, settings.ims_manner)

@@ -4,7 +4,7 @@ import pytest
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Endpoint
-from epdg_client.config.settings import Location
+from epdg_client.config.values import Location
 from epdg_client.ims.media.g711 import mu_law
 from tests.ims.harness import FIRST, SECOND, SIXTH, SOS, UE, Network
 

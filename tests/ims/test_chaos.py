@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from epdg_client.config.settings import Location
+from epdg_client.config.values import Location
 from epdg_client.ims.sip import transport
 from epdg_client.ims.sip.message import parse
 from tests.ims.harness import FIRST, SIXTH, SOS, Network

@@ -3,7 +3,7 @@
 import pytest
 
 from epdg_client.base.net import Endpoint
-from epdg_client.config.settings import Location
+from epdg_client.config.values import Location
 from epdg_client.ims.agent import CAPACITY
 from epdg_client.ims.alternative import IMS_XML
 from epdg_client.ims.sip.bodies import multipart

@@ -18,10 +18,18 @@ from epdg_client.selection.search import Search
 async def select(**options):
     settings = load_settings(options, need_identity=False).settings
     ctx, rungs, found = Context(b"seed", 0.0), [], []
-    resolver = Resolver(SystemNetwork(), settings.dns, trace=lambda *rung: rungs.append(rung[2]))
-    search = Search(ctx, settings, None, settings.plmn, emergency=settings.apn is None)
+    resolver = Resolver(
+        SystemNetwork(), settings.selection.dns, trace=lambda *rung: rungs.append(rung[2])
+    )
+    search = Search(
+        ctx,
+        settings.selection,
+        None,
+        settings.identity.plmn,
+        emergency=settings.request.apn is None,
+    )
     while None not in found:
-        search.next(found.append)
+        ctx.start(search.next()).then(found.append)
         while asks := [each for each in ctx.drain() if isinstance(each, Ask)]:
             for ask in asks:
                 ctx.answer(ask.id, await resolver.resolve(ask.question))

@@ -21,7 +21,7 @@ class Caller(EpdgUser):
 """
 INTERRUPT_AS_A_TUNNEL_COMES_UP = """
 import signal
-from epdg_client.ue import establish
+from epdg_client.ue.wlan import establish
 
 def connection(*args, make=establish.Connection, **options):
     signal.raise_signal(signal.SIGINT)

@@ -184,7 +184,7 @@ async def test_a_name_is_resolved_once_and_the_phones_select_nothing():
         run = Run(w, attaches=3, epdg="epdg.test", country="002")
         result = await run.finish()
         assert (result["attached"], result["epdg"], ports.count(53)) == (3, w.epdg.address, 1)
-        assert run.tally.plan.settings.server_name == "epdg.test"
+        assert run.tally.plan.settings.trust.server_name == "epdg.test"
 
 
 @in_virtual_time

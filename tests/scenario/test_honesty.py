@@ -137,7 +137,7 @@ def test_only_the_user_waives_the_guard(play, tmp_path, rest):
 
     def waived(*overrides):
         plan = Plan(scenario, Overrides(*overrides))
-        return plan.load(scenario.variants[0], None).settings.allow_live_call
+        return plan.load(scenario.variants[0], None).settings.call.allow_live_call
 
     (tmp_path / "mine.toml").write_text("allow_live_call = true")
     assert not waived(imei)

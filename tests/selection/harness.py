@@ -37,7 +37,9 @@ class Phone:
     def __init__(self, zone=None, *, card=USIM, emergency=True, plmn="001-01", **options):
         settings = load_settings({"plmn": plmn, **options}, need_identity=False).settings
         self.ctx = Context(b"seed", 0.0)
-        self.search = Search(self.ctx, settings, card, settings.plmn, emergency=emergency)
+        self.search = Search(
+            self.ctx, settings.selection, card, settings.identity.plmn, emergency=emergency
+        )
         self.zone = zone or {}
         self.given = []
         self.asked = []
@@ -50,8 +52,13 @@ class Phone:
         self.asked += [(ask.question.name, ask.question.type) for ask in asks]
         return asks
 
+    def start(self):
+        task = self.ctx.start(self.search.next())
+        task.then(self.given.append)
+        return task
+
     def next(self):
-        self.search.next(self.given.append)
+        self.start()
         while asks := self.questions():
             for number, question in asks:
                 answer = records("198.51.100.1") if question.type == "A" else NXDOMAIN

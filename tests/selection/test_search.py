@@ -10,7 +10,7 @@ V4, V6 = records("198.51.100.1"), records("2001:db8::1")
 def started(**options):
     """Return a phone, and the ids of its pending A and AAAA questions."""
     phone = Phone(**options)
-    phone.search.next(phone.given.append)
+    phone.task = phone.start()
     return phone, *(ask.id for ask in phone.questions())
 
 
@@ -46,38 +46,28 @@ def test_addresses_are_bounded():
     assert Phone({HOME: many}).next().addresses == many.records[:MAX_ADDRESSES]
 
 
-def test_overlapping_calls_are_served_in_order():
+def test_candidates_come_in_order():
     phone, a, aaaa = started(epdg=["a.test", "192.0.2.1"])
-    later = []
-    phone.search.next(later.append)
-    phone.search.next(later.append)
-    assert later == []
+    assert phone.given == []
     phone.ctx.answer(a, V4)
     phone.ctx.answer(aaaa, NXDOMAIN)
+    later = [phone.next(), phone.next()]
     assert (phone.given[0].name, later[0].addresses, later[1]) == ("a.test", ("192.0.2.1",), None)
 
 
-def test_a_callback_may_ask_for_more_without_recursion():
+def test_a_long_list_needs_no_recursion():
     phone = Phone(epdg=[f"2001:db8::{n}" for n in range(1, 1500)])
-
-    def take(candidate):
-        if candidate:
-            phone.given.append(candidate)
-            phone.search.next(take)
-
-    phone.search.next(take)
-    assert len(phone.given) == 1499
+    assert len(phone.candidates()) == 1499
 
 
 def test_after_cancel_nothing_is_given_or_asked():
     phone, a, aaaa = started(epdg=["a.test", "b.test"])
     phone.ctx.answer(a, V4)
-    phone.search.cancel()
+    phone.task.cancel()
     phone.ctx.answer(aaaa, V6)
-    phone.search.next(phone.given.append)
     assert (phone.given, phone.questions(), phone.ctx.deadline()) == ([], [], None)
     phone, naptr = started(country="002")
-    phone.search.cancel()
+    phone.task.cancel()
     phone.ctx.answer(naptr, NXDOMAIN)
     assert (phone.given, phone.questions()) == ([], [])
 

@@ -4,9 +4,9 @@ import pytest
 
 from epdg_client.ike.exchanges import authentication, configuration
 from epdg_client.ike.sa.ike_sa import IkeSa
-from epdg_client.ue import attach, establish
-from epdg_client.ue.connection import Connection
 from epdg_client.ue.handset import Handset
+from epdg_client.ue.wlan import attach, establish
+from epdg_client.ue.wlan.access import WlanAccess
 from tests.simulation import __main__ as command
 from tests.simulation.monitor import RULES, Monitor
 from tests.simulation.run import simulate
@@ -52,11 +52,11 @@ def normal_search(self, emergency, search=Handset.search):
     return search(self, emergency=False)
 
 
-def first_candidate_only(self, candidate, usual=attach.AttachProcedure._on_candidate):
-    usual(self, candidate._replace(addresses=candidate.addresses[:1]) if candidate else None)
+def first_candidate_only(self, candidate, usual=attach.Race._enqueue):
+    usual(self, candidate._replace(addresses=candidate.addresses[:1]))
 
 
-def each_address_twice(self, attempt, result, usual=attach.AttachProcedure._failed):
+def each_address_twice(self, attempt, result, usual=attach.Race._obey):
     if not attempt.second_try:
         self._queue.appendleft(attempt.retry())
     usual(self, attempt, result)
@@ -68,7 +68,7 @@ def deaf_to_sa_init(self, address, message, usual=Monitor._received):
         usual(self, address, message)
 
 
-def stay_connected(self, wait=True, usual=Connection.delete):
+def stay_connected(self, wait=True, usual=WlanAccess.delete):
     if wait:
         usual(self)
 
@@ -77,20 +77,19 @@ def idr(body):
     return lambda self: authentication.p.IdR(body)
 
 
-Establishment = establish.Establishment
 BREACHES = [
     ("select", "home", Handset, "search", normal_search),
-    ("reuse", "reuse", Establishment, "_why_not_reuse", lambda *_: "no reason"),
-    ("disconnect", "no-support", Connection, "delete", stay_connected),
-    ("disconnect", "home-from-abroad", Establishment, "_why_not_reuse", lambda *_: None),
+    ("reuse", "reuse", establish, "_why_not_reuse", lambda *_: "no reason"),
+    ("disconnect", "no-support", WlanAccess, "delete", stay_connected),
+    ("disconnect", "home-from-abroad", establish, "_why_not_reuse", lambda *_: None),
     ("disconnect", "reuse-refused", IkeSa, "send_last", lambda *_: None),
     ("order", "home", Monitor, "_received", deaf_to_sa_init),
     ("idr", "home", authentication.Authentication, "_asked_idr", idr(b"\2\0\0\0emergency")),
     ("idr", "home", authentication.Authentication, "_asked_idr", idr(b"\3\0\0\0EMERGENCY")),
     ("addresses", "handover", authentication, "config_request", new_addresses),
     ("addresses", "home", authentication, "config_request", an_address_unasked),
-    ("exclude", "all-silent", attach.AttachProcedure, "_failed", each_address_twice),
-    ("search", "silent-first", attach.AttachProcedure, "_on_candidate", first_candidate_only),
+    ("exclude", "all-silent", attach.Race, "_obey", each_address_twice),
+    ("search", "silent-first", attach.Race, "_enqueue", first_candidate_only),
     ("bar", "abroad-imei", attach, "bar_for", lambda *_, **__: None),
     ("single", "home", establish, "_check_allowed", lambda *_: None),
 ]

@@ -24,7 +24,7 @@ async def test_refused_settings_leave_the_old_ones_and_the_old_card():
     async with world() as w:
         phone = await w.phone()
         before = phone.settings
-        other = before._replace(k=bytes(16), plmn=Plmn("002", "02"))
+        other = before.changed(k=bytes(16), plmn=Plmn("002", "02"))
         for command in (Configure(other), ChangeCard(other)):
             with fails("option-conflict"):
                 await phone.run(command)

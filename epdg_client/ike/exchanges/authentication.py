@@ -8,7 +8,6 @@ from typing import Literal, NamedTuple
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.identities import nai_realm
-from epdg_client.config.settings import Settings
 from epdg_client.crypto.certificates import authority_hashes
 from epdg_client.eap import packet as eap
 from epdg_client.eap.failures import card_failed, protocol_error
@@ -33,6 +32,7 @@ from epdg_client.ike.exchanges.outcomes import (
 )
 from epdg_client.ike.exchanges.sa_init import Opened
 from epdg_client.ike.exchanges.trust import roots_question, verify_epdg
+from epdg_client.ike.options import IkeOptions
 from epdg_client.ike.sa.children import Children, ChildSa
 from epdg_client.ike.sa.ike_sa import IkeSa, Silence
 from epdg_client.ike.sa.keys import msk_auth
@@ -86,14 +86,14 @@ class Authentication:
         self,
         switch: Switch,
         opened: Opened,
-        settings: Settings,
+        options: IkeOptions,
         request: AuthRequest,
         hosts: Sequence[str],
         on_done: Callable[[Established | Redirect | Failure], object],
     ) -> None:
         self._ctx = switch.ctx
         self._opened = opened
-        self._settings = settings
+        self._options = options
         self._request = request
         self._hosts = hosts
         self._on_done = on_done
@@ -106,13 +106,14 @@ class Authentication:
             fragmentation=opened.fragmentation,
             next_id=1,
         )
-        self._esp = with_groups(settings.esp, ())
+        self._esp = with_groups(options.manner.esp, ())
         self._spi = switch.new_esp_spi()
         self._peer = self._new_peer()
         self._eap_only = self._peer is not None and (
-            settings.eap_only == "yes" or (settings.eap_only == "auto" and not settings.ca)
+            options.manner.eap_only == "yes"
+            or (options.manner.eap_only == "auto" and not options.trust.ca)
         )
-        identity = self._peer.identity if self._peer else settings.imei.nai
+        identity = self._peer.identity if self._peer else options.imei.nai
         self._idi = p.IdI.of(IdType.ID_RFC822_ADDR, identity.encode())
         self._idr: p.IdR | None = None  # The ePDG's, which its AUTH covers.
         self._signature: str | None = None
@@ -146,7 +147,7 @@ class Authentication:
     def _new_peer(self) -> EapPeer | None:
         if (subscriber := self._request.subscriber) is None:
             return None
-        sos = self._emergency and not self._settings.plain_realm
+        sos = self._emergency and not self._options.manner.plain_realm
         realm = nai_realm(subscriber.home, emergency=sos)
         return EapPeer(
             self._ctx,
@@ -157,15 +158,15 @@ class Authentication:
         )
 
     def _asked_idr(self) -> p.IdR:
-        name = self._settings.idr if self._emergency else self._request.apn
+        name = self._options.manner.idr if self._emergency else self._request.apn
         return p.IdR.of(IdType.ID_FQDN, str(name).encode())
 
     def _first_request(self) -> list[p.Payload]:
-        settings, request = self._settings, self._request
-        roots = settings.ca if len(settings.ca) <= _MAX_AUTHORITIES else ()
+        options, request = self._options, self._request
+        roots = options.trust.ca if len(options.trust.ca) <= _MAX_AUTHORITIES else ()
         notifies = {
             NotifyType.INITIAL_CONTACT: request.initial_contact,
-            NotifyType.MOBIKE_SUPPORTED: settings.mobike,
+            NotifyType.MOBIKE_SUPPORTED: options.manner.mobike,
             NotifyType.EAP_ONLY_AUTHENTICATION: self._eap_only,
             NotifyType.P_CSCF_RESELECTION_SUPPORT: True,
             NotifyType.EMERGENCY_CALL_NUMBERS: True,
@@ -174,7 +175,7 @@ class Authentication:
             self._idi,
             p.CertReq(X509_SIGNATURE, authority_hashes(roots)),
             *([] if request.apn == "default" else [self._asked_idr()]),
-            config_request(request.wanted, settings.pcscf_attributes),
+            config_request(request.wanted, options.manner.pcscf_attributes),
             propose(self._esp, Protocol.ESP, self._spi),
             p.TsI(request.wanted.selectors),
             p.TsR(request.wanted.selectors),
@@ -194,7 +195,7 @@ class Authentication:
         trusted = self._proved or (self._peer is not None and self._peer.challenged)
         if self._owes_identity and (self._emergency or trusted):
             self._owes_identity = False
-            payloads = [*payloads, device_identity(self._settings.imei, for_key=self._by_imei)]
+            payloads = [*payloads, device_identity(self._options.imei, for_key=self._by_imei)]
 
         def on_response(response: Message) -> None:
             self._dispute_timer.cancel()
@@ -291,27 +292,27 @@ class Authentication:
 
     def _on_first(self, response: Message) -> None:
         self._idr = response.find(p.IdR)
-        settings = self._settings
-        if response.find(p.Auth) and not (settings.ca or settings.insecure):
+        options = self._options
+        if response.find(p.Auth) and not (options.trust.ca or options.trust.insecure):
             self._ctx.ask(roots_question(response)).then(
                 lambda roots: self._step(lambda: self._check_first(response, roots))
             )
         else:
-            self._check_first(response, settings.ca)
+            self._check_first(response, options.trust.ca)
 
     def _check_first(self, response: Message, roots: tuple[bytes, ...]) -> None:
-        settings, refused = self._settings, response.error() is not None
+        options, refused = self._options, response.error() is not None
         if response.find(p.Auth):
             try:
                 octets = self._epdg_octets(response.need(p.IdR))
                 self._signature = verify_epdg(
-                    self._ctx, settings, response, octets, self._hosts, roots
+                    self._ctx, options, response, octets, self._hosts, roots
                 )
             except (EpdgError, MalformedError):
                 if not refused:  # A refusal stands, as one that is not authenticated.
                     raise
             self._proved = self._signature is not None
-        elif response.payloads and not (refused or self._eap_only or settings.insecure):
+        elif response.payloads and not (refused or self._eap_only or options.trust.insecure):
             payload = response.find(p.Eap)  # EAP-Failure is a refusal too, and needs no proof.
             if not payload or eap.eap_code(payload.data) != eap.FAILURE:
                 raise unproved() if self._by_imei else unsigned()
@@ -327,7 +328,7 @@ class Authentication:
         redirect = response.notify(NotifyType.REDIRECT)
         if response.error():
             self._rejected(response)
-        elif redirect and (self._proved or self._settings.insecure):  # RFC 5685 6
+        elif redirect and (self._proved or self._options.trust.insecure):  # RFC 5685 6
             self._fail(Redirect(decode_gateway(redirect.data)[0], self._proved), _GOODBYE)
         elif payload and code == eap.REQUEST:
             self._on_eap_request(payload.data)
@@ -367,7 +368,7 @@ class Authentication:
             self._by_imei = False
         elif self._by_imei:
             self._need_certificate()
-            msk = imei_msk(self._settings.imei.imei, self._settings.imei_key)
+            msk = imei_msk(self._options.imei.imei, self._options.manner.imei_key)
         elif self._peer and self._peer.challenged:
             why = "it agreed on AT_RESULT_IND, but sent EAP-Success with no success notification"
             raise self.eap_error or protocol_error(why)
@@ -383,7 +384,7 @@ class Authentication:
         self._send([p.Auth(AuthMethod.SHARED_KEY, msk_auth(keys.prf, msk, octets))], self._on_last)
 
     def _need_certificate(self) -> None:
-        if not (self._proved or self._settings.insecure):
+        if not (self._proved or self._options.trust.insecure):
             raise unproved()
 
     def _epdg_octets(self, idr: p.IdR) -> bytes:
@@ -415,14 +416,14 @@ class Authentication:
             self._establish(response)
 
     def _establish(self, response: Message) -> None:
-        sa, settings = self._sa, self._settings
+        sa, options = self._sa, self._options
         sa.on_sa_init = None
         choice = accept(self._esp, response.need(p.Sa), Protocol.ESP, 4)
         local_ts, remote_ts = response.need(p.TsI).selectors, response.need(p.TsR).selectors
         if not local_ts or not remote_ts:
             raise MalformedError("it leaves no traffic selector")
         reply = response.find(p.Config) or p.Config(0, ())
-        wanted, attributes = self._request.wanted, settings.pcscf_attributes
+        wanted, attributes = self._request.wanted, options.manner.pcscf_attributes
         assignment = read_assignment(self._ctx, reply, wanted, attributes, local_ts)
         if not assignment.addresses:
             message = "The ePDG gave no inner address of a family that was asked for."
@@ -434,7 +435,7 @@ class Authentication:
         children = Children(sa.switch, sa.path, child, local_ts, remote_ts)
         trust: Trust = "certificate"
         if not self._signature:
-            trust = "insecure" if settings.insecure else "eap-only"
+            trust = "insecure" if options.trust.insecure else "eap-only"
         auth: Literal["eap-aka", "imei"] = "imei" if self._by_imei else "eap-aka"
         self._on_done(
             Established(sa, children, assignment, auth, trust, self._signature, self._notifies)

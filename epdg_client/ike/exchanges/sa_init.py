@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
-from epdg_client.config.settings import Settings
+from epdg_client.config.place import NetworkOptions
 from epdg_client.crypto.algorithms import Group
 from epdg_client.crypto.dh import KeyExchange, new_key_exchange
 from epdg_client.crypto.offers import LEGACY_IKE
 from epdg_client.ike.exchanges.outcomes import Failure, Redirect, bad_response
 from epdg_client.ike.exchanges.procedure import NONCE_SIZE
 from epdg_client.ike.exchanges.signatures import SIGNATURE_HASHES
+from epdg_client.ike.options import IkeOptions
 from epdg_client.ike.sa.keys import IkeKeys
 from epdg_client.ike.sa.path import Path
 from epdg_client.ike.sa.retransmission import Retransmission
@@ -46,7 +47,7 @@ class SaInit:
         self,
         switch: Switch,
         path: Path,
-        settings: Settings,
+        options: IkeOptions,
         redirected_from: str | None,
         on_doubt: Callable[[], object],
         on_done: Callable[[Opened | Redirect | Failure], object],
@@ -55,13 +56,13 @@ class SaInit:
         self._ctx = ctx = switch.ctx
         self._switch = switch
         self._path = path
-        self._settings = settings
+        self._options = options
         self._redirected_from = redirected_from
         self._on_doubt = on_doubt
         self._on_done = on_done
         self._spi = switch.new_ike_spi()
         self._nonce = ctx.random(NONCE_SIZE, "ike-nonce")
-        self._groups = groups_of(settings.ike)
+        self._groups = groups_of(options.manner.ike)
         self._exchange = self._new_exchange(next(iter(self._groups.values())))
         self._cookie: bytes | None = None
         self._rounds = 0
@@ -72,7 +73,7 @@ class SaInit:
 
     def stalled(self) -> Failure:
         """Say why there is no SA yet: a refusal or a bad response, or else silence."""
-        return self.failure or _silence(self._path.remote.ip, self._settings)
+        return self.failure or _silence(self._path.remote.ip, self._options.network)
 
     def cancel(self) -> None:
         self._sending.cancel()
@@ -87,7 +88,7 @@ class SaInit:
         origin = self._redirected_from
         payloads: list[Payload] = [Notify(NotifyType.COOKIE, self._cookie)] if self._cookie else []
         payloads += [
-            propose(self._settings.ike, Protocol.IKE),
+            propose(self._options.manner.ike, Protocol.IKE),
             Ke(self._exchange.group.id, self._exchange.public),
             Nonce(self._nonce),
             *self._path.nat_detection((self._spi, NO_SPI)),
@@ -192,7 +193,7 @@ class SaInit:
             raise MalformedError("the responder's SPI is zero")
         sa, ke, nonces = response.need(Sa), response.need(Ke), (self._nonce, response.nonce())
         try:
-            suite = accept(self._settings.ike, sa, Protocol.IKE, 0).suite
+            suite = accept(self._options.manner.ike, sa, Protocol.IKE, 0).suite
         except MalformedError as fault:
             return bad_response("IKE_SA_INIT", fault)
         if suite.group != self._exchange.group or ke.group != suite.group.id:
@@ -201,7 +202,7 @@ class SaInit:
         if path.detect_nat(response):
             # Even with no NAT: a later move may meet one (RFC 4555 3.3).
             path.floated = True
-            path.remote = path.remote._replace(port=self._settings.nat_port)
+            path.remote = path.remote._replace(port=self._options.network.nat_port)
         elif path.force_udp:
             message = "The ePDG lacks NAT traversal, so ESP cannot be put in UDP."
             hint = "Enable it on the ePDG (TS 33.402 8.2.4), or run as root without --force-udp."
@@ -225,11 +226,11 @@ class SaInit:
 _LEGACY_HINT = f"Offer its algorithms with --ike. Many older ePDGs need --ike {LEGACY_IKE}."
 
 
-def _silence(address: str, settings: Settings) -> Failure:
+def _silence(address: str, network: NetworkOptions) -> Failure:
     error = EpdgError(
         "epdg-silent",
         f"The ePDG at {address} gave no response to IKE_SA_INIT.",
-        f"Check the address, and that UDP ports {settings.ike_port} and {settings.nat_port} get "
+        f"Check the address, and that UDP ports {network.ike_port} and {network.nat_port} get "
         f"through. Some ePDGs stay silent when they share no algorithm: try --ike {LEGACY_IKE}.",
     )
     return Failure("no-response", error)

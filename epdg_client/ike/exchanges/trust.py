@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from epdg_client.base.context import Context, Question
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import parse_ip, unpack_ip
-from epdg_client.config.settings import Settings
 from epdg_client.crypto.certificates import (
     MAX_CERTIFICATES,
     load_certificate,
@@ -14,6 +13,7 @@ from epdg_client.crypto.certificates import (
     verify_name,
 )
 from epdg_client.ike.exchanges.signatures import verify_signature
+from epdg_client.ike.options import IkeOptions
 from epdg_client.ike.wire.constants import X509_SIGNATURE, IdType
 from epdg_client.ike.wire.message import Message
 from epdg_client.ike.wire.payloads import Auth, Cert, IdR
@@ -43,7 +43,7 @@ def roots_question(response: Message) -> RootsQuestion:
 
 def verify_epdg(
     ctx: Context,
-    settings: Settings,
+    options: IkeOptions,
     response: Message,
     octets: bytes,
     hosts: Sequence[str],
@@ -55,7 +55,7 @@ def verify_epdg(
     """
     certificates = _certificates(response)
     if not certificates:
-        if settings.insecure:
+        if options.trust.insecure:
             return None
         raise EpdgError(
             "no-certificate",
@@ -64,7 +64,7 @@ def verify_epdg(
         )
     leaf = load_certificate(certificates[0])
     scheme = verify_signature(response.need(Auth), leaf.public_key(), octets)
-    if settings.insecure:
+    if options.trust.insecure:
         return None
     chain = [leaf]
     for der in certificates[1:]:
@@ -83,16 +83,16 @@ def verify_epdg(
             "they lead to no trusted CA.",
             "Shorten its chain, or give one of its intermediate CAs with --ca.",
         ) from None
-    verify_name(leaf, _wanted_names(settings, hosts, response.need(IdR)))
+    verify_name(leaf, _wanted_names(options, hosts, response.need(IdR)))
     if scheme.endswith("sha1"):
         ctx.note("The ePDG signs with SHA-1, which TS 33.310 6.2.1b forbids.", warning=True)
     return scheme
 
 
-def _wanted_names(settings: Settings, hosts: Sequence[str], idr: IdR) -> list[str]:
-    if settings.server_name:
-        return [settings.server_name]
-    if not settings.ca or not all(map(parse_ip, hosts)):
+def _wanted_names(options: IkeOptions, hosts: Sequence[str], idr: IdR) -> list[str]:
+    if options.trust.server_name:
+        return [options.trust.server_name]
+    if not options.trust.ca or not all(map(parse_ip, hosts)):
         return list(hosts)
     # No name is defined for an ePDG that was configured by address, so its own claim will do;
     # but not under the system's roots, where anyone can have a certificate for some name.

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint
-from epdg_client.config.settings import Location
+from epdg_client.config.values import Location
 from epdg_client.ims.media.session import MediaSession
 from epdg_client.ims.result import Mode
 from epdg_client.ims.session import ALLOW, Session

@@ -171,7 +171,9 @@ class Scene:
         self.settings, self.root, self.address, steps = exchange(choice % VARIANTS)
         settings = self.settings
         self.ctx = Context(b"phone 1 of 0", EPOCH, tracing=True)
-        self.usim = settings.imsi and SoftwareUsim(settings.imsi, settings.k, settings.opc)
+        self.usim = settings.identity.imsi and SoftwareUsim(
+            settings.identity.imsi, settings.identity.k, settings.identity.opc
+        )
         self.ue = Ue(self.ctx, settings, self.usim and self.usim.info, Memory())
         self.commands, self.pending, self.reached = 0, set(), False
         self.run(attach(settings))
@@ -194,7 +196,7 @@ class Scene:
                     self.pending.remove(each.id)  # Fails if a command ends twice.
                 elif isinstance(each, Datagram):
                     assert len(each.data) <= MAX_UDP
-        self.reached |= self.ue.connection is not None
+        self.reached |= self.ue.wlan is not None
 
     def answer(self, question):
         if isinstance(question, AkaChallenge):
@@ -265,7 +267,7 @@ class Scene:
 
 
 def attach(settings):
-    return c.Attach(settings.apn, settings.handover_ip4)
+    return c.Attach(settings.request.apn, settings.request.handover_ip4)
 
 
 def as_step(message):
@@ -305,9 +307,9 @@ def exchange(variant):
                     steps.append((COMMAND, bytes([each])))
                     await phone.run(COMMANDS[each])
                 await asyncio.sleep(0.01)
-            root = with_our_key(w.settings().ca[0])
-            roots = (root,) if phone.settings.ca and variant != BY_SYSTEM_ROOTS else ()
-            settings = phone.settings._replace(ca=roots)
+            root = with_our_key(w.settings().trust.ca[0])
+            roots = (root,) if phone.settings.trust.ca and variant != BY_SYSTEM_ROOTS else ()
+            settings = phone.settings.changed(ca=roots)
             return settings, root, w.epdg.address, list(steps)
 
     return run_in_virtual_time(record())

@@ -11,7 +11,7 @@ from epdg_client.base.context import Ask, Context
 from epdg_client.base.events import Trace
 from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint
-from epdg_client.config.settings import Location, Settings
+from epdg_client.config.values import Location
 from epdg_client.ims.client import ImsClient
 from epdg_client.ims.media.session import MediaSession
 from epdg_client.ims.sip.bodies import multipart
@@ -20,7 +20,7 @@ from epdg_client.inner.stack import IpStack
 from epdg_client.sim.software import SoftwareUsim
 from epdg_client.sim.usim import AkaSuccess, AkaSyncFailure, CardFailure
 from tests.fuzz.script import VARIANTS, pick, resumptions, script, wait
-from tests.ims.harness import FIRST, IMSI, OPC, SECOND, SOS, UE, K, Network
+from tests.ims.harness import FIRST, IMSI, OPC, SECOND, SOS, UE, K, Network, ims_options
 
 SOURCES = (
     "ims/sip/*.py",
@@ -86,8 +86,8 @@ def options(variant):
 class Scene:
     def __init__(self, choice):
         self.ctx = ctx = Mute(b"phone0", 1.7e9, tracing=True)
-        settings = Settings(**options(choice % VARIANTS))
-        self.tcp = settings.sip_transport == "tcp"
+        settings = ims_options(**options(choice % VARIANTS))
+        self.tcp = settings.manner.sip_transport == "tcp"
         self.stack = IpStack(ctx, UE, lambda packet: self.carry(packet, self.far), 1330)
         self.far = IpStack(ctx, [FIRST, SECOND], lambda each: self.carry(each, self.stack), 1330)
         self.pcscfs, self.connection = [Endpoint(FIRST, 5060), Endpoint(SECOND, 5060)], None

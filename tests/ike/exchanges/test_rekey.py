@@ -124,7 +124,7 @@ async def test_a_rekey_refused_without_pfs_is_tried_again_with_it():
 async def test_the_new_child_is_used_once_the_peer_uses_it_though_the_old_is_not_deleted():
     async with world(DELAY) as w:
         phone = await attached(w, liveness=0)
-        children = phone.ue.connection.session.children
+        children = phone.ue.wlan.session.children
         old, outcome = children.current, w.epdg.rekey_child()
         await asyncio.sleep(0.015)
         w.network.filter = lambda d: None if d.data[:4] == NON_ESP_MARKER else d
@@ -154,7 +154,7 @@ async def test_a_refused_rekey_keeps_the_tunnel_and_is_tried_again(ike):
 async def test_the_child_is_rekeyed_before_its_sequence_numbers_run_out():
     async with world() as w:
         phone = await attached(w)
-        phone.ue.connection.session.children.current.outbound.sequence = 0xF000_0000 - 2
+        phone.ue.wlan.session.children.current.outbound.sequence = 0xF000_0000 - 2
         assert (await stream(w, phone, 0.1)).received == 5
         assert phone.tunnel.child_rekeys == 1
 
@@ -193,7 +193,7 @@ async def test_a_detach_in_the_middle_of_a_rekey(ike, side, after):
 async def test_a_detach_asks_for_a_second_that_the_replaced_ike_sa_go_too(side):
     async with world(DELAY) as w:
         phone = await attached(w)
-        old = b"".join(phone.ue.connection.session.sa.keys.spis)
+        old = b"".join(phone.ue.wlan.session.sa.keys.spis)
         deletes = []
 
         def lose_those_of_the_old_sa(datagram):

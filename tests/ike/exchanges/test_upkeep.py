@@ -96,7 +96,7 @@ async def test_an_idle_phone_finds_a_new_mapping_with_its_check():
 async def test_a_delete_is_answered_and_ends_the_hold(child):
     async with world(DELAY) as w:
         phone = await attached(w)
-        spi = phone.ue.connection.session.children.current.inbound.spi
+        spi = phone.ue.wlan.session.children.current.inbound.spi
         hold = phone.submit(Hold(math.inf))
         await w.epdg.delete(child=child)
         with pytest.raises(EpdgError) as caught:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.identities import EmergencyNumber
-from epdg_client.config.settings import Location
+from epdg_client.config.values import Location
 from epdg_client.ims.location import pidf_lo
 from epdg_client.ims.media.amr import FRAME_BITS, Frame, pack_payload, unpack_payload
 from epdg_client.ims.media.codecs import OFFERED, Codec, recognise

@@ -1,0 +1,32 @@
+"""The phone's manner towards the IMS."""
+
+from functools import partial
+from typing import Annotated, Literal, NamedTuple
+
+from epdg_client.config import values as v
+from epdg_client.config.options import choice, flag, many, seconds
+
+CODECS = ("pcmu", "pcma", "amr")
+EMERG_REG_RANGES = {"r14": (2, 15), "r18": (8, 20)}  # TS 24.229 table 7.8.1.
+
+
+# fmt: off
+class ImsManner(NamedTuple):
+    emerg_reg: Annotated[float, seconds(0,
+        "Wait for registration, then call anonymously: 2-15 (r18: 8-20).")] = 10.0
+    emerg_reg_rule: Annotated[str, choice("r14|r18",
+        "Start emerg-reg at the REGISTER (r14) or the decision to call (r18).")] = "r14"
+    emerg_request: Annotated[float, seconds(5, "Wait for ringing or an answer: 5-15.", 15)] = 10.0
+    parallel_after: Annotated[float | None, seconds(0,
+        "Send the INVITE after this long while registration goes on. Default: off.")] = None
+    anonymous: Annotated[bool, flag("Do not register, even with a USIM.")] = False
+    sec_agree: Annotated[bool, flag("Offer the ipsec-3gpp security agreement.")] = True
+    sip_transport: Annotated[Literal["auto", "udp", "tcp"], choice("auto|udp|tcp",
+        "Transport of SIP. Default: auto, TCP for large requests.")] = "auto"
+    retransmission_allowed: Annotated[str, choice("no|yes|omit",
+        "Whether the location may be passed on to others.")] = "no"
+    codec: Annotated[tuple[str, ...], many("|".join(CODECS),
+        partial(v.parse_choice, choices=CODECS),
+        "Codec to offer. Repeatable, best first. Default: all that are installed.")] = ()
+    ignore_bye_cause: Annotated[bool, flag(
+        "Do not fail a call that is ended with an abnormal cause.")] = False
