@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING
 from epdg_client.base.errors import EpdgError, InputError
 
 if TYPE_CHECKING:
-    from epdg_client.capture.replay import replay
-    from epdg_client.runtime.blocking_phone import Phone
-    from epdg_client.runtime.phone import AsyncPhone
+    from epdg_client.library.blocking_phone import Phone
+    from epdg_client.library.phone import AsyncPhone
+    from epdg_client.replaying.exact import replay
     from epdg_client.ue.tunnel import Tunnel
 
 __all__ = ["AsyncPhone", "EpdgError", "InputError", "Phone", "Tunnel", "replay"]
 
 # Imported on first use, so that `epdg-client --help` loads no cryptography.
 _HOMES = {
-    "AsyncPhone": "runtime.phone",
-    "Phone": "runtime.blocking_phone",
+    "AsyncPhone": "library.phone",
+    "Phone": "library.blocking_phone",
     "Tunnel": "ue.tunnel",
-    "replay": "capture.replay",
+    "replay": "replaying.exact",
 }
 
 if not TYPE_CHECKING:

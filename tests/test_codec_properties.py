@@ -14,6 +14,7 @@ from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.identities import EmergencyNumber, decode_tbcd, encode_tbcd
 from epdg_client.base.net import pack_ip, unpack_ip
 from epdg_client.crypto.cipher import new_cipher
+from epdg_client.devices.wav import read_wav
 from epdg_client.ike.exchanges.configuration import Wanted, read_assignment
 from epdg_client.ike.wire import notify3gpp
 from epdg_client.ike.wire import payloads as p
@@ -27,7 +28,6 @@ from epdg_client.ims.media.g711 import a_law, mu_law
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.message import SipMessage
 from epdg_client.inner import icmp, ip
-from epdg_client.runtime.wav import read_wav
 from epdg_client.sim.files import parse_epdg_ids
 from epdg_client.sim.replies import parse_authentication, parse_csim
 from tests.esp.keys import keys, pair

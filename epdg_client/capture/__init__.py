@@ -1,1 +1,1 @@
-"""Reading, explaining and replaying captures."""
+"""Explaining and judging captures."""

@@ -9,9 +9,7 @@ from pathlib import Path
 
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import ESP, UDP, Datagram, Endpoint
-from epdg_client.capture import links
 from epdg_client.capture.esp import HEADER_SIZE, EspReader, describe_header
-from epdg_client.capture.files import NO_LINK, DamagedCaptureError, Record, read_records
 from epdg_client.capture.frame import Content, Frame, Recent
 from epdg_client.capture.ike import IkeReader, looks_like_ike
 from epdg_client.capture.keys import KeyTables
@@ -23,6 +21,8 @@ from epdg_client.capture.skipped import Skipped, kind_of_frame, kind_of_packet
 from epdg_client.ike.wire.constants import KEEPALIVE, NON_ESP_MARKER, Exchange, name_of
 from epdg_client.ike.wire.message import is_protected
 from epdg_client.inner.ip import TCP, IpPacket
+from epdg_client.recording import links
+from epdg_client.recording.capture_file import NO_LINK, DamagedCaptureError, Record, read_records
 
 IKE_PORT, NAT_T_PORT = 500, 4500
 _SNAPPED = "the capture holds only the start of this packet"

@@ -11,7 +11,7 @@ from epdg_client.capture.packets import IpReader
 from epdg_client.capture.problems import KeyProblems
 from epdg_client.esp.sa import NO_NEXT_HEADER, strip_trailer
 from epdg_client.inner.ip import ICMP, ICMPV6, IPV4, IPV6, TCP, IpPacket, transport_checksum
-from epdg_client.runtime.wireshark_keys import ESP_TABLE
+from epdg_client.recording.wireshark_keys import ESP_TABLE
 
 HEADER_SIZE = 8
 MAX_NESTING = 3

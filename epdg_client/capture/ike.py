@@ -21,7 +21,7 @@ from epdg_client.ike.wire.message import (
     parse_payloads,
 )
 from epdg_client.ike.wire.protection import Piece, unprotect
-from epdg_client.runtime.wireshark_keys import IKE_TABLE
+from epdg_client.recording.wireshark_keys import IKE_TABLE
 
 _EXCHANGES = range(34, 45)  # All that IANA has assigned to IKEv2.
 

@@ -16,7 +16,7 @@ from epdg_client.crypto.algorithms import (
     Integrity,
 )
 from epdg_client.crypto.cipher import Cipher, new_cipher
-from epdg_client.runtime import wireshark_keys as names
+from epdg_client.recording import wireshark_keys as names
 
 
 def _plain(name: str) -> str:

@@ -45,7 +45,7 @@ def command(number: str, as_json: bool, ladder: bool | None, **given: Any) -> No
     from epdg_client.cli.output import warn
     from epdg_client.cli.running import run_phone
     from epdg_client.config.values import parse_path
-    from epdg_client.runtime.dialling import prepare_call, save_call_audio
+    from epdg_client.library.dialling import prepare_call, save_call_audio
     from epdg_client.ue.commands import Attach, HangUp, Hold
 
     loaded = load(given, ("play", "save_audio"))

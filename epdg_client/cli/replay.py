@@ -20,7 +20,7 @@ def command(directory: Path, ladder: bool, as_json: bool) -> None:
     the recorded one, or if there is none to compare. A failed attach that fails in the same way
     again is a success.
     """
-    from epdg_client.capture.replay import Replay
+    from epdg_client.replaying.exact import Replay
 
     if ladder:
         from epdg_client.cli.running import show_rung

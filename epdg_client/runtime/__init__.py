@@ -1,1 +1,1 @@
-"""All the I/O of a phone: asyncio, sockets, DNS, TUN, cards and files."""
+"""Runs a phone on this machine: its clock, sockets, DNS and state file."""

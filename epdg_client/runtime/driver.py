@@ -15,9 +15,9 @@ from epdg_client.base.errors import EpdgError
 from epdg_client.base.events import Note, Trace
 from epdg_client.base.net import Datagram, Endpoint
 from epdg_client.config.settings import Settings
+from epdg_client.devices.card_slot import CardSlot
 from epdg_client.ike.exchanges.trust import RootsQuestion
 from epdg_client.runtime import warm_up
-from epdg_client.runtime.card_slot import CardSlot
 from epdg_client.runtime.hints import fitted, given_options
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.resolver import Resolver
@@ -41,7 +41,7 @@ from epdg_client.ue.ue import Ue
 if TYPE_CHECKING:
     from epdg_client.ims.result import CallResult
     from epdg_client.inner.ping import PingResult
-    from epdg_client.runtime.recorder import Recorder
+    from epdg_client.recording.recorder import Recorder
     from epdg_client.runtime.state_file import StateFile
 
 MAX_WARNINGS = 100
@@ -114,7 +114,7 @@ class Driver:
             self.ue = Ue(self._ctx, settings, self._slot.info, memory)
             self._save()  # So that a file that cannot be written shows before any packet.
             if settings.files.record:
-                from epdg_client.runtime.recorder import Recorder
+                from epdg_client.recording.recorder import Recorder
 
                 self._recorder = Recorder(
                     settings.files.record, self.ue, self._seed, lambda: self.now

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.events import Trace
+from epdg_client.devices.tun import TunDevice
+from epdg_client.devices.tun_config import dns_needs_netns
 from epdg_client.runtime.driver import Driver, Event
-from epdg_client.runtime.tun import TunDevice
-from epdg_client.runtime.tun_config import dns_needs_netns
 from epdg_client.ue.commands import Share
 from epdg_client.ue.tunnel import Tunnel
 

@@ -13,7 +13,7 @@ from epdg_client.crypto.cipher import new_cipher
 from epdg_client.crypto.keylog import IkeKeysMade
 from epdg_client.ike.wire.message import Header, Message
 from epdg_client.ike.wire.protection import protect
-from epdg_client.runtime.wireshark_keys import ike_line
+from epdg_client.recording.wireshark_keys import ike_line
 
 THIRD_PARTY = Path(__file__).parents[2] / "pcaps/third-party"
 ATTACH = THIRD_PARTY / "emergency-attach"

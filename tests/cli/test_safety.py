@@ -11,8 +11,8 @@ import pytest
 from epdg_client import AsyncPhone, InputError, Phone
 from epdg_client.base.output_files import check_writable, write_report
 from epdg_client.config.settings import Settings
-from epdg_client.runtime.dialling import prepare_call
-from epdg_client.runtime.wav import read_wav, write_wav
+from epdg_client.devices.wav import read_wav, write_wav
+from epdg_client.library.dialling import prepare_call
 from tests.cli.run import flags, loopback_lab, run, run_json
 
 K, OPC = "465b5ce8b199b49faa5f0a2ee238a6bc", "cd63cb71954a9f4e48a5994e37a02baf"
@@ -141,7 +141,7 @@ def test_a_traceback_from_the_card_shows_no_pin(monkeypatch):
     def transmit(command):
         raise OSError("gone")
 
-    monkeypatch.setattr("epdg_client.runtime.cards.open_card", lambda _, p: transmit(p.encode()))
+    monkeypatch.setattr("epdg_client.devices.cards.open_card", lambda _, p: transmit(p.encode()))
     with pytest.raises(OSError, match="gone") as caught:
         Phone(sim="pcsc", pin=str(7390 + 1)).__enter__()
     assert "7391" not in as_pytest_shows(caught)

@@ -105,7 +105,7 @@ async def test_a_real_card_is_opened_once(monkeypatch):
         def close(self):
             opened.append("closed")
 
-    monkeypatch.setattr("epdg_client.runtime.cards.open_card", Card)
+    monkeypatch.setattr("epdg_client.devices.cards.open_card", Card)
     async with world() as w:
         soft = w.settings()
         suite = await run(w, card=False, sim="pcsc", pin="1234", **HELD)

@@ -4,8 +4,8 @@ import pytest
 
 from epdg_client.base.errors import InputError
 from epdg_client.ue.commands import Attach
-from tests.cards.emulator import Emulator
-from tests.cards.modem import PtyModem
+from tests.devices.cards.emulator import Emulator
+from tests.devices.cards.modem import PtyModem
 from tests.field.words import aka_attributes, eap_packets, eap_responses, refused, shown
 from tests.harness import in_virtual_time, world
 from tests.ue.wire import first_requests

@@ -10,7 +10,7 @@ from epdg_client.base.net import Endpoint
 from epdg_client.ims.media.rtp import RtpPacket, build_rtp
 from epdg_client.ims.media.sdp import parse_sdp
 from epdg_client.lab.ims.behaviour import ImsBehaviour
-from epdg_client.runtime.dialling import save_call_audio
+from epdg_client.library.dialling import save_call_audio
 from tests.cli.run import flags, loopback_lab, run_json
 from tests.ims.harness import FIRST, IMSI, PSAPS, SCRIPTED, UE, Network, Scripted, sdp
 

@@ -4,8 +4,8 @@ import asyncio
 import random
 
 from epdg_client.base.context import Context
+from epdg_client.devices.tun import TunDevice
 from epdg_client.inner.stack import IpStack
-from epdg_client.runtime.tun import TunDevice
 
 OURS = {4: "203.0.113.20", 6: "2001:db8:5::20"}
 LINUX = {4: "203.0.113.129", 6: "2001:db8:4::1"}

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epdg_client.capture.decode import Decoder
-from epdg_client.capture.difference import Difference, in_fields, in_json, restore_octet
 from epdg_client.ike.wire import payloads
+from epdg_client.replaying.difference import Difference, in_fields, in_json, restore_octet
 from epdg_client.ue.commands import Attach, Ping
 from epdg_client.ue.ue import Ue
 from tests.harness import in_virtual_time, world

@@ -16,9 +16,10 @@ from epdg_client.config.certificates import load_certificates
 from epdg_client.ims.media import amr
 from epdg_client.inner.icmp import Echo, build_echo
 from epdg_client.inner.ip import ICMP, build_packet
-from epdg_client.runtime import journal, system_roots
+from epdg_client.recording import journal
+from epdg_client.recording.pcapng import PcapngWriter
+from epdg_client.runtime import system_roots
 from epdg_client.runtime.driver import Driver
-from epdg_client.runtime.pcapng import PcapngWriter
 from epdg_client.sim.usim import CardInfo
 from epdg_client.ue import commands as c
 from tests.harness import EPOCH, in_virtual_time, world

@@ -9,7 +9,7 @@ import pytest
 
 from epdg_client import EpdgError, replay
 from epdg_client.capture.decode import Decoder
-from epdg_client.capture.replay import Replay
+from epdg_client.replaying.exact import Replay
 
 SAMPLE = Path(__file__).with_name("attach-v1")
 

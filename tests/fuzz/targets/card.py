@@ -3,15 +3,15 @@
 import contextlib
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.runtime.cards.card import Card
+from epdg_client.devices.cards.card import Card
 from epdg_client.sim.replies import parse_csim
-from tests.cards.emulator import AUTN, EPDG_FILES, RAND, Emulator, Wire
+from tests.devices.cards.emulator import AUTN, EPDG_FILES, RAND, Emulator, Wire
 from tests.fuzz.script import script
 
 SOURCES = (
     "sim/replies.py",
     "sim/files.py",
-    *(f"runtime/cards/{n}.py" for n in ("card", "uicc", "pin")),
+    *(f"devices/cards/{n}.py" for n in ("card", "uicc", "pin")),
 )
 PIN = "1234"
 REPLY, MODEM_LINE = range(2)

@@ -5,7 +5,7 @@ import wave
 import pytest
 
 from epdg_client.base.errors import InputError
-from epdg_client.runtime.wav import read_wav, write_wav
+from epdg_client.devices.wav import read_wav, write_wav
 
 
 def sine(hertz, rate):

@@ -1,0 +1,64 @@
+"""The phone's USIM, if it has one. A real card works in a thread, so it stalls no timer."""
+
+from __future__ import annotations
+
+import asyncio
+
+from epdg_client.base.errors import handling_secrets
+from epdg_client.base.text import Key
+from epdg_client.config.settings import Settings
+from epdg_client.sim.software import SoftwareUsim, derive_opc
+from epdg_client.sim.usim import AkaAnswer, AkaChallenge, CardFailure, CardInfo, Usim
+
+
+class CardSlot:
+    """`sqns` holds, by IMSI, the highest SQN that each software USIM has seen."""
+
+    def __init__(self, sqns: dict[str, int]) -> None:
+        self.sqns = sqns
+        self._usim: Usim | None = None
+        self._busy = asyncio.Lock()
+
+    @property
+    def info(self) -> CardInfo | None:
+        return self._usim.info if self._usim else None
+
+    @property
+    def is_slow(self) -> bool:
+        return self._usim is not None and not isinstance(self._usim, SoftwareUsim)
+
+    async def insert(self, settings: Settings) -> None:
+        """Put in the card that the settings name, or none."""
+        await self.close()
+        imsi, k = settings.identity.imsi, settings.identity.k
+        if settings.identity.sim:
+            from epdg_client.devices.cards import open_card
+
+            with handling_secrets():  # The PIN is in the command to the card.
+                self._usim = await asyncio.to_thread(
+                    open_card, settings.identity.sim, settings.identity.pin
+                )
+        elif imsi and k:
+            opc = settings.identity.opc or Key(derive_opc(k, settings.identity.op or b""))
+            sqn = max(settings.identity.sqn, self.sqns.get(imsi, 0))
+            self._usim = SoftwareUsim(
+                imsi, k, opc, sqn=sqn, res_length=settings.identity.res_length
+            )
+
+    def answer_now(self, challenge: AkaChallenge) -> AkaAnswer:
+        if (usim := self._usim) is None:
+            return CardFailure("it was taken out")
+        answer = usim.authenticate(challenge.rand, challenge.autn)
+        if isinstance(usim, SoftwareUsim):
+            self.sqns[usim.info.imsi] = usim.sqn
+        return answer
+
+    async def answer(self, challenge: AkaChallenge) -> AkaAnswer:
+        async with self._busy:
+            return await asyncio.to_thread(self.answer_now, challenge)
+
+    async def close(self) -> None:
+        slow, usim, self._usim = self.is_slow, self._usim, None
+        if usim and slow:
+            async with self._busy:
+                await asyncio.to_thread(usim.close)

@@ -1,0 +1,1 @@
+"""What `epdg_client` exports for Python programs."""

@@ -1,0 +1,1 @@
+"""Playing a recording again, and naming the first difference."""

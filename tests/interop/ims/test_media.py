@@ -1,0 +1,108 @@
+"""SDP, RTP and AMR against tshark and sox. Needs tshark, sox and libopencore-amrnb0."""
+
+import struct
+import subprocess
+from itertools import pairwise
+
+import pytest
+
+from epdg_client.devices.wav import read_wav
+from epdg_client.ims.media.amr import unpack_payload
+from epdg_client.ims.media.codecs import usable_codecs
+from tests.ims.media.harness import PEER, Call, sdp
+
+RAW = ["-t", "raw", "-r", "8000", "-c", "1", "-e", "signed", "-b", "16", "-L"]
+
+
+def run(*command, data=None):
+    return subprocess.run(command, input=data, capture_output=True, check=True).stdout
+
+
+def tshark(packets, fields, *options):
+    capture = struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 101)
+    capture += b"".join(struct.pack("<IIII", 0, 0, len(p), len(p)) + p for p in packets)
+    columns = [f"-e{field}" for field in (*fields, "_ws.expert.message")]
+    output = run("tshark", "-n", "-r-", "-Tfields", *options, *columns, data=capture)
+    return [line.split("\t") for line in output.decode().splitlines()]
+
+
+def samples(pcm):
+    return [sample for (sample,) in struct.iter_unpack("<h", pcm)]
+
+
+def amr_call(parameters):
+    call = Call(["amr"])
+    call.media.take_answer(sdp("96", "a=rtpmap:96 AMR/8000", f"a=fmtp:96 {parameters}"))
+    call.media.start()
+    return call
+
+
+def test_tshark_follows_our_offer_to_the_rtp():
+    call = Call(codecs=())
+    offer = call.media.offer()
+    head = f"INVITE urn:service:sos SIP/2.0\r\nCall-ID: 1\r\nCSeq: 1 INVITE\r\nl: {len(offer)}\r\n"
+    invite = f"{head}Content-Type: application/sdp\r\n\r\n".encode() + offer
+    call.far.open_udp(PEER._replace(port=5060), lambda *_: None)
+    call.stack.send_udp(call.media.local._replace(port=5060), PEER._replace(port=5060), invite)
+    call.media.take_answer(sdp("8"))
+    call.media.start()
+    rows = tshark(call.packets, ["sdp.mime.type", "rtp.p_type", "rtp.seq", "rtp.marker"])
+    assert rows[0] == ["PCMU,PCMA,AMR", "", "", "", ""]
+    assert rows[1][:3] == ["", "8", str(call.heard[0].sequence)]
+    assert rows[1][3:] in (["1", ""], ["True", ""])
+
+
+@pytest.mark.parametrize(
+    ("parameters", "layout"),
+    [("", "RFC 3267 BW-efficient"), ("octet-align=1;", "RFC 3267 octet aligned")],
+)
+def test_tshark_reads_every_amr_mode(parameters, layout):
+    packets = [amr_call(f"{parameters}mode-set={mode}").packets[0] for mode in range(8)]
+    options = ["-dudp.port==6000,rtp", "-drtp.pt==96,amr", f"-oamr.encoding.version:{layout}"]
+    rows = tshark(packets, ["amr.nb.cmr", "amr.nb.toc.ft"], *options)
+    assert rows == [["15", str(mode), ""] for mode in range(8)]
+
+
+def test_sox_hears_the_same_tone_in_our_amr_as_we_do():
+    call = amr_call("mode-set=7")
+    call.run(1)
+    stored = b"#!AMR\n"
+    for n, packet in enumerate(list(call.heard)):
+        (frame,) = unpack_payload(packet.payload, octet_aligned=False)[1]
+        stored += bytes([frame.type << 3 | 4]) + frame.data
+        call.ctx.now = 1 + n * 0.02
+        call.say(n, 160 * n, packet.payload, 96)
+    heard = run("sox", "-t", "amr-nb", "-", *RAW, "-", data=stored)
+    assert heard == call.media.stop().audio
+    levels = samples(heard)[4000:]
+    rising = sum(a < 0 <= b for a, b in pairwise(levels))
+    assert rising == pytest.approx(200, abs=2)  # Half a second of 400 Hz.
+    assert max(levels) > 4000
+
+
+def test_a_mode_request_is_followed_one_step_every_second_frame():
+    call = amr_call("mode-set=0,2,4,7")
+    call.say(0, 0, b"\x27\xc0", 96)  # Asks for mode 2, and has no data.
+    call.run(0.16)
+    sent = [unpack_payload(each.payload, octet_aligned=False)[1][0].type for each in call.heard]
+    assert sent == [7, 7, 4, 4, 2, 2, 2, 2]
+
+
+def test_an_amr_only_peer_is_reached_by_default():
+    assert usable_codecs() == ("pcmu", "pcma", "amr")
+    call = Call(codecs=())
+    call.echo(["amr"])
+    call.media.start()
+    call.run(1)
+    assert call.media.stop()[:4] == ("amr", 50, 50, 0)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["-r 44100 -c 2 -b 24", "-r 48000 -e float -b 32", "-r 8000 -e a-law", "-r 16000 -e mu-law"],
+)
+def test_wav_files_are_converted_as_sox_does(tmp_path, form):
+    path = tmp_path / "a.wav"
+    run("sox", "-n", *form.split(), path, "synth", "0.2", "sine", "300-2500", "vol", "0.5")
+    ours, theirs = samples(read_wav(path)), samples(run("sox", path, *RAW, "-"))
+    assert ours[40:-40] == pytest.approx(theirs[40:-40], abs=330)  # 1 % of full scale.
