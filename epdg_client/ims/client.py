@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError
@@ -49,25 +49,13 @@ class ImsClient:
     def in_call(self) -> bool:
         return self._call is not None
 
-    def call(
-        self,
-        urn: str,
-        *,
-        duration: float,
-        audio: bytes | None,
-        decided_at: float,
-        on_done: Callable[[CallResult], object],
-    ) -> None:
-        """Call, and hang up `duration` seconds after the answer."""
-        self._agent.ctx.start(self._place(urn, duration, audio, decided_at)).then(on_done)
-
-    async def _place(
-        self, urn: str, duration: float, audio: bytes | None, decided_at: float
+    async def call(
+        self, urn: str, *, duration: float, audio: bytes | None, decided_at: float
     ) -> CallResult:
+        """Call, and hang up `duration` seconds after the answer. Do not cancel it: `hang_up`."""
         if self._closed:
-            return CallResult(
-                urn, EpdgError("not-attached", "The tunnel is gone.", "Attach again.")
-            )
+            gone = EpdgError("not-attached", "The tunnel is gone.", "Attach again.")
+            return CallResult(urn, gone)
         if self._call is not None:
             busy = EpdgError("call-in-progress", "A call is in progress.", "Hang up first.")
             return CallResult(urn, busy)
@@ -90,7 +78,7 @@ class ImsClient:
     def set_pcscfs(self, pcscfs: Sequence[Endpoint]) -> None:
         """Take a new list. A call that is up stays with its P-CSCF."""
         self._agent.set_pcscfs(pcscfs)
-        if self._registration is not None and not self._closed:
+        if self._registration is not None:
             self._registration.pcscfs_changed()
 
     def close(self, error: EpdgError | None = None) -> None:

@@ -3,7 +3,6 @@
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import Endpoint
-from epdg_client.base.tasks import Future
 from epdg_client.ims.client import ImsClient
 from epdg_client.ims.numbers import service_urn
 from epdg_client.ims.options import ImsOptions
@@ -53,9 +52,8 @@ class Calling:
         self._inactivity.cancel()
 
         duration = settings.call.duration if call.duration is None else call.duration
-        ended: Future[CallResult] = Future()
-        ims.call(urn, duration=duration, audio=call.audio, decided_at=decided_at, on_done=ended.set)
-        result = handset.report.call = await ended
+        result = await ims.call(urn, duration=duration, audio=call.audio, decided_at=decided_at)
+        handset.report.call = result
 
         linger = (
             (INACTIVITY if limited else 0.0)

@@ -87,9 +87,8 @@ class Network:
 
     def dial(self, duration=0.1, urn=SOS, audio=None, decided_at=None):
         at = self.ctx.now if decided_at is None else decided_at
-        self.client.call(
-            urn, duration=duration, audio=audio, decided_at=at, on_done=self.results.append
-        )
+        call = self.client.call(urn, duration=duration, audio=audio, decided_at=at)
+        self.ctx.start(call).then(self.results.append)
 
     def result(self):
         """Run until the call ends."""

@@ -39,12 +39,6 @@ class MediaResult(NamedTuple):
     jitter_ms: float
     audio: bytes  # 8 kHz, mono, 16-bit little-endian.
 
-    def as_dict(self) -> dict[str, object]:
-        return {key: value for key, value in self._asdict().items() if key != "audio"}
-
-    def __repr__(self) -> str:
-        return f"MediaResult({self.as_dict()}, {len(self.audio) / 2 / RATE:g} s of audio)"
-
 
 class _Agreement(NamedTuple):
     codec: Codec

@@ -135,7 +135,7 @@ class Scene:
         elif what == DIAL:
             self.calls += 1
             times = {"duration": DURATION, "decided_at": self.ctx.now}
-            self.client.call(SOS, audio=None, on_done=self.on_done, **times)
+            self.ctx.start(self.client.call(SOS, audio=None, **times)).then(self.on_done)
         elif what == NEW_PCSCF:
             self.client.set_pcscfs([pick(self.pcscfs, sum(data[:1]))])
         elif found := self.requests.get(TO_INVITE if what == REQUEST else what):

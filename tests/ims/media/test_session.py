@@ -72,7 +72,7 @@ def test_a_file_comes_back_from_an_echo_and_then_silence():
     result = call.media.stop()
     assert result.audio == audio + b"\x08\x00" * 240  # A-law has no zero.
     counts = {"codec": "pcma", "rtp_sent": 3, "rtp_received": 3, "rtp_lost": 0, "jitter_ms": 0}
-    assert result.as_dict() == echo.stop().as_dict() == counts
+    assert counts.items() <= result._asdict().items() & echo.stop()._asdict().items()
     assert call.media.stop() is result
     assert call.ctx.deadline() is None
     call.stack.open_udp(call.media.local, print)  # Raises unless the port is free again.
