@@ -7,8 +7,6 @@ client's own parsers, so each can check the other. Lengths left as None are comp
 # Scapy declares a layer's fields as a list on its class.
 # ruff: noqa: RUF012
 
-from __future__ import annotations
-
 import types
 from typing import Any, ClassVar
 

@@ -1,7 +1,5 @@
 """What an MCC tells: its country, and often the length of its MNCs (ITU-T E.212)."""
 
-from __future__ import annotations
-
 _SEVERAL_MCCS = (
     ("234", "235"),  # United Kingdom
     ("310", "311", "312", "313", "314", "315", "316"),  # United States

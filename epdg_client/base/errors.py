@@ -1,7 +1,5 @@
 """Our errors. Each has a stable code, a message that names the cause, and the next step."""
 
-from __future__ import annotations
-
 import contextlib
 import sys
 from collections.abc import Iterator

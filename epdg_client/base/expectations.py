@@ -1,7 +1,5 @@
 """What a user expects of a result, as `--expect PATH=VALUE` or in a scenario."""
 
-from __future__ import annotations
-
 import json
 import math
 import re

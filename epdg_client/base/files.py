@@ -1,7 +1,5 @@
 """Reading the files that people write, and writing files that hold keys."""
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import io

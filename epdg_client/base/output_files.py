@@ -1,7 +1,5 @@
 """Writing for the user: never over an input or a file that we did not write."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import os

@@ -1,7 +1,5 @@
 """Making text safe to show: no control characters from the network, and no secrets."""
 
-from __future__ import annotations
-
 import re
 
 HIDDEN = "<hidden>"

@@ -1,7 +1,5 @@
 """A reader for binary formats that insists that each length is used up exactly."""
 
-from __future__ import annotations
-
 import struct
 from typing import Any
 

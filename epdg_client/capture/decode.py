@@ -1,7 +1,5 @@
 """Reads a capture as a stream of explained frames. Memory does not grow with the file."""
 
-from __future__ import annotations
-
 import ipaddress
 from collections import Counter
 from collections.abc import Iterator

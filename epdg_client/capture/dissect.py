@@ -4,8 +4,6 @@ Nothing is verified, since a frame that was altered must still be decrypted. Cau
 what follows from them: the contents first, and then lengths, checksums and the ICV.
 """
 
-from __future__ import annotations
-
 import re
 from collections import deque
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Decrypts ESP, and ESP within it, as IMS security agreement sends (TS 33.203 7)."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import ESP, UDP
 from epdg_client.capture.frame import Content

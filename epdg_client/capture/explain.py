@@ -1,7 +1,5 @@
 """The line for an IKE message: the live ladder's words, with the algorithms and EAP attributes."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.text import shown
 from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, PRFS

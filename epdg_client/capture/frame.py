@@ -1,7 +1,5 @@
 """What the decoder gives for one packet, and the bounded table that keeps its memory flat."""
 
-from __future__ import annotations
-
 from collections import OrderedDict
 from typing import NamedTuple, TypeVar
 

@@ -1,7 +1,5 @@
 """Decrypts and reassembles IKEv2 messages."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import MalformedError
 from epdg_client.capture import explain
 from epdg_client.capture.frame import Content, Recent

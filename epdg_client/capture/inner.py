@@ -1,7 +1,5 @@
 """Explains the traffic inside a tunnel: ICMP, DNS, SIP over UDP and TCP, and RTP."""
 
-from __future__ import annotations
-
 import re
 import struct
 

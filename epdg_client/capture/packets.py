@@ -1,7 +1,5 @@
 """IP, UDP and TCP as a capture holds them. Checksums are often left to the network card."""
 
-from __future__ import annotations
-
 import math
 import struct
 from typing import NamedTuple

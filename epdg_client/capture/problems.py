@@ -1,7 +1,5 @@
 """Sums up, by SA, why frames could not be read."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from epdg_client.base.errors import EpdgError

@@ -1,7 +1,5 @@
 """Turns the algorithm names and keys of a row of Wireshark's tables into a cipher."""
 
-from __future__ import annotations
-
 import hmac
 import re
 from functools import cached_property

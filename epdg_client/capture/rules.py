@@ -1,7 +1,5 @@
 """Judges the UEs in a capture by TS 24.302 7.2.5."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from typing import NamedTuple

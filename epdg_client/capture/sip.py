@@ -1,7 +1,5 @@
 """The line for a SIP message: the live ladder's words, then what matters in an emergency call."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from epdg_client.base.context import Context

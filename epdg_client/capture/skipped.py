@@ -1,7 +1,5 @@
 """Counts, by kind, the packets that the decoder passes over."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 from epdg_client.base.net import UDP

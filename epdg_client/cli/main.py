@@ -1,7 +1,5 @@
 """The `epdg-client` command. A subcommand's module is imported only when it is needed."""
 
-from __future__ import annotations
-
 import importlib
 import os
 import sys

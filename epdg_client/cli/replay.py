@@ -1,7 +1,5 @@
 """`epdg-client replay`: run the engine again on a recording, and compare."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import click

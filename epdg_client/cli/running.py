@@ -1,7 +1,5 @@
 """Running a phone for a command: the live ladder, signals, and the result."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import importlib

@@ -1,7 +1,5 @@
 """What shortens the time from the start of the process to its first packet."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import importlib

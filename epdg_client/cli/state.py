@@ -1,7 +1,5 @@
 """`epdg-client state`: show a state file, and apply a power cycle or a card change."""
 
-from __future__ import annotations
-
 import os
 import time
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Standard output and error that may be closed, full or ASCII without costing a run its files."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import sys

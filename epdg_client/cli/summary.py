@@ -1,7 +1,5 @@
 """A JSON result in a few lines for people."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """CA files as people have them: PEM, DER or bare base64; one, a bundle or PKCS#7."""
 
-from __future__ import annotations
-
 import base64
 import re
 import warnings

@@ -1,7 +1,5 @@
 """Settings as JSON, for recordings: every field but the secrets, without loss."""
 
-from __future__ import annotations
-
 import base64
 import math
 from collections.abc import Mapping

@@ -4,8 +4,6 @@ Each raises ValueError with a reason that can follow "... is not valid: ". No re
 value, since it may be a key.
 """
 
-from __future__ import annotations
-
 import math
 import os
 import re

@@ -1,7 +1,5 @@
 """Checks of how the ePDG is found, whom it admits and what it grants."""
 
-from __future__ import annotations
-
 from epdg_client.base.countries import mnc_length
 from epdg_client.base.identities import Plmn
 from epdg_client.conformance.bench import Bench, Trial

@@ -1,7 +1,5 @@
 """The phone that the checks use, and the one ePDG that it is pinned to."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator

@@ -1,7 +1,5 @@
 """Every check, in the order in which they run. Their names are permanent."""
 
-from __future__ import annotations
-
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """A network on which chosen responses come late, so that the phone repeats its request."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Callable, Collection
 from functools import partial

@@ -1,7 +1,5 @@
 """The results of a suite as JSON, a table, JUnit XML and an HTML page."""
 
-from __future__ import annotations
-
 from datetime import datetime
 from importlib.metadata import version
 from typing import Any

@@ -1,7 +1,5 @@
 """Checks of the ePDG's certificate and algorithms (TS 33.402 8.2.4)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from cryptography import x509

@@ -1,7 +1,5 @@
 """Running the checks against one ePDG."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple, cast

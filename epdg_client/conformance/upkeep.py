@@ -1,7 +1,5 @@
 """Checks of a tunnel's life: repeated requests, traffic, rekeying, liveness and its end."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import EpdgError
 from epdg_client.conformance.bench import Bench, responses_in
 from epdg_client.conformance.late_network import HOLD

@@ -3,8 +3,6 @@
 Each check raises an EpdgError that says what is wrong.
 """
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import ipaddress

@@ -3,8 +3,6 @@
 header (authenticated, in the clear) | IV | ciphertext | ICV
 """
 
-from __future__ import annotations
-
 import hmac
 from abc import ABC, abstractmethod
 

@@ -1,7 +1,5 @@
 """Diffie-Hellman for IKEv2, with the checks of RFC 6989. The caller supplies the randomness."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any, Protocol

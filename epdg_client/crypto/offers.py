@@ -1,7 +1,5 @@
 """Proposals as strongSwan spells them, such as `aes128-sha256-modp2048`."""
 
-from __future__ import annotations
-
 from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, NO_GROUP, PRFS, Offer
 
 _ALIASES = {

@@ -1,7 +1,5 @@
 """The phone's USIM, if it has one. A real card works in a thread, so it stalls no timer."""
 
-from __future__ import annotations
-
 import asyncio
 
 from epdg_client.base.errors import handling_secrets

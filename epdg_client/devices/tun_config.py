@@ -1,7 +1,5 @@
 """The addresses, routes, namespace and resolv.conf of a TUN interface, set with iproute2."""
 
-from __future__ import annotations
-
 import contextlib
 import ipaddress
 import json

@@ -1,7 +1,5 @@
 """The anti-replay window of RFC 4303 3.4.3."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import MalformedError
 
 WINDOW = 1024

@@ -1,7 +1,5 @@
 """The two directions of an ESP security association (RFC 4303), with 32-bit sequence numbers."""
 
-from __future__ import annotations
-
 import struct
 
 from epdg_client.base.context import Context

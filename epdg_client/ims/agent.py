@@ -1,7 +1,5 @@
 """What the phone's registration and calls share: its ports, its P-CSCFs and its headers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Sequence
 
 from epdg_client.base.context import Context

@@ -1,7 +1,5 @@
 """The ipsec-3gpp security agreement (RFC 3329; TS 33.203 7, annexes H and I), for either end."""
 
-from __future__ import annotations
-
 import hmac
 import re
 from collections.abc import Iterable

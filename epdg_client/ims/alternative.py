@@ -1,7 +1,5 @@
 """The alternative-service body that comes with some refusals (TS 24.229 7.6)."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from epdg_client.base.context import Context

@@ -1,7 +1,5 @@
 """The decisions of one emergency call (TS 24.229 5.1.6.1): when to register, call and try again."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import suppress

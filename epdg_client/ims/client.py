@@ -1,7 +1,5 @@
 """The IMS half of the phone, for the life of one tunnel."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from epdg_client.base.context import Context

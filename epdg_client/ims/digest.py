@@ -1,7 +1,5 @@
 """HTTP Digest with AKA: AKAv1 (RFC 3310) and AKAv2 (RFC 4169, TS 33.203 annex X)."""
 
-from __future__ import annotations
-
 import base64
 import hashlib
 import hmac

@@ -1,7 +1,5 @@
 """The errors with which a call can end."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from epdg_client.base.errors import EpdgError

@@ -1,7 +1,5 @@
 """The caller's location as PIDF-LO (RFC 4119, RFC 5491)."""
 
-from __future__ import annotations
-
 from datetime import UTC, datetime
 from html import escape
 

@@ -1,7 +1,5 @@
 """From what was dialled to a service URN (TS 22.101 10.1.1, TS 24.229 R.2.2.6.1A)."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """One emergency registration (TS 24.229 5.1.6.2) with IMS AKA. It is never taken back."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 from epdg_client.base.context import Timer

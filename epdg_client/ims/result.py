@@ -1,7 +1,5 @@
 """How an emergency call went."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, fields
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """The path MTUs that routers have reported (RFC 1191, RFC 8201)."""
 
-from __future__ import annotations
-
 from epdg_client.base.net import ip_version
 
 MAX_PATH_MTUS = 64  # A new one pushes out the oldest.

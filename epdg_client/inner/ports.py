@@ -1,7 +1,5 @@
 """Choosing local ports."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from epdg_client.base.context import Context

@@ -1,7 +1,5 @@
 """A bound on the answers that a peer can draw from us."""
 
-from __future__ import annotations
-
 
 class RateLimit:
     __slots__ = ("_count", "_per_second", "_second")

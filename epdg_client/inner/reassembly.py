@@ -1,7 +1,5 @@
 """Putting IP fragments together again, within fixed limits (RFC 791 3.2, RFC 8200 4.5)."""
 
-from __future__ import annotations
-
 from epdg_client.base.context import Context, Timer
 from epdg_client.base.errors import MalformedError
 from epdg_client.inner.ip import Fragment, IpPacket, max_payload, skip_extension_headers

@@ -1,7 +1,5 @@
 """The bookkeeping of a TCP connection: its timeout, congestion window and receive queue."""
 
-from __future__ import annotations
-
 # RFC 6298 asks for 1 s in both places. Someone is waiting for an emergency call.
 INITIAL_RTO = 0.3
 MIN_RTO = 0.2

@@ -1,7 +1,5 @@
 """The UDP header (RFC 768)."""
 
-from __future__ import annotations
-
 import struct
 
 from epdg_client.base.errors import MalformedError

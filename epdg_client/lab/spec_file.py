@@ -1,7 +1,5 @@
 """Reading a lab file, and checking its tables against each other."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace

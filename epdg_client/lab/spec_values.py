@@ -1,7 +1,5 @@
 """Parsers for the values that only a lab file has. Each raises ValueError with a reason."""
 
-from __future__ import annotations
-
 import ipaddress
 import re
 from typing import NamedTuple

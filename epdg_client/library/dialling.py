@@ -1,7 +1,5 @@
 """The files of a call, and what can be checked before any packet is sent."""
 
-from __future__ import annotations
-
 from epdg_client.base.output_files import File, check_writable
 from epdg_client.config.settings import Settings
 from epdg_client.devices.wav import read_wav, write_wav

@@ -1,7 +1,5 @@
 """What the engine tells of its phones. Times are seconds on the loop's clock."""
 
-from __future__ import annotations
-
 from typing import Literal, NamedTuple
 
 from epdg_client.base.errors import EpdgError

@@ -1,7 +1,5 @@
 """Python's full collections visit every tunnel, and would stall a worker ever longer."""
 
-from __future__ import annotations
-
 import gc
 
 MIN_ENDED = 500

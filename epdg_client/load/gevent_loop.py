@@ -1,7 +1,5 @@
 """An asyncio loop that runs in a greenlet, and lets the others run whenever it would sleep."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import functools

@@ -1,7 +1,5 @@
 """Who the phones of a load run are: a range of IMSIs or IMEIs, or the rows of a file."""
 
-from __future__ import annotations
-
 from typing import NamedTuple, Protocol
 
 from epdg_client.base.errors import InputError

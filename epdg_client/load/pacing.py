@@ -1,7 +1,5 @@
 """When each of a worker's attaches starts, and how busy the worker is meanwhile."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import math

@@ -1,7 +1,5 @@
 """What a load run is to do, checked before any packet leaves."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,5 @@
 """The network of many phones in one process. Each phone has a UDP socket of its own."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import math

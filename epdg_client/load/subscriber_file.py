@@ -1,7 +1,5 @@
 """A CSV file of subscribers, as spreadsheets save it. No error repeats a cell: it may be a key."""
 
-from __future__ import annotations
-
 import csv
 import itertools
 import re

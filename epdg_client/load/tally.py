@@ -1,7 +1,5 @@
 """The sums of a load run, its verdict and its JSON result."""
 
-from __future__ import annotations
-
 import heapq
 from array import array
 from collections import Counter

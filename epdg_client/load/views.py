@@ -1,7 +1,5 @@
 """The result of a load run for people: figures, tables and the HTML page."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """A load run on several cores. The parent only counts; each worker has a share of the phones."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import multiprocessing

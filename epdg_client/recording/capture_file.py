@@ -3,8 +3,6 @@
 Scapy's readers end a damaged file as they end a whole one, and we must tell the two apart.
 """
 
-from __future__ import annotations
-
 import gzip
 import io
 import struct

@@ -3,8 +3,6 @@
 The names here are stored in users' files. To rename a class or an attribute, map it here.
 """
 
-from __future__ import annotations
-
 import json
 import zlib
 from typing import Any, NamedTuple

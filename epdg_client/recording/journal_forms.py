@@ -1,7 +1,5 @@
 """The forms that values take in a journal, each with its way to JSON and its checked way back."""
 
-from __future__ import annotations
-
 import base64
 import math
 from collections.abc import Callable, Mapping

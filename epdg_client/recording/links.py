@@ -1,7 +1,5 @@
 """Finds the IP packet in a link-layer frame. The numbers are tcpdump.org's LINKTYPE values."""
 
-from __future__ import annotations
-
 IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 VLAN_TYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
 PPPOE_SESSION = b"\x88\x64"

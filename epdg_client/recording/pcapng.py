@@ -1,7 +1,5 @@
 """Writes datagrams to a pcapng file, as raw IP. Scapy is too slow to import during an attach."""
 
-from __future__ import annotations
-
 import struct
 from typing import BinaryIO
 

@@ -1,7 +1,5 @@
 """Reads a recording as a stream: the journal's lines, and the frames that they name."""
 
-from __future__ import annotations
-
 import itertools
 import json
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Writes the folder of `--record`: the capture, Wireshark's key tables and the journal."""
 
-from __future__ import annotations
-
 import os
 import zlib
 from collections.abc import Callable

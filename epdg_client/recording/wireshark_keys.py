@@ -1,7 +1,5 @@
 """Rows for Wireshark's tables of keys and ports, spelt as tshark 4.0 needs them."""
 
-from __future__ import annotations
-
 from epdg_client.base.net import ip_version
 from epdg_client.config.settings import Settings
 from epdg_client.crypto.algorithms import Encryption

@@ -1,7 +1,5 @@
 """Finds and words the first difference between what was recorded and what a replay finds."""
 
-from __future__ import annotations
-
 import json
 import re
 import zlib

@@ -1,7 +1,5 @@
 """Runs the handset again on the inputs of a recording, and compares all that comes out."""
 
-from __future__ import annotations
-
 import os
 import warnings
 import zlib

@@ -1,7 +1,5 @@
 """The values that a report shows, and their text."""
 
-from __future__ import annotations
-
 import enum
 import html
 import math

@@ -1,7 +1,5 @@
 """JUnit XML, as Jenkins, GitLab and pytest's readers take it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple
 from xml.etree import ElementTree

@@ -1,7 +1,5 @@
 """The message ladder of a page. It is HTML rather than SVG, so that long lines wrap."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 from epdg_client.base.events import Note, Trace

@@ -1,7 +1,5 @@
 """One self-contained HTML page: no script, nothing fetched, light or dark as the reader likes."""
 
-from __future__ import annotations
-
 import contextlib
 import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence

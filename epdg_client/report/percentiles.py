@@ -1,7 +1,5 @@
 """Percentiles by the nearest-rank method, so that each is a value that was really measured."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from typing import NamedTuple

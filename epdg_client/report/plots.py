@@ -1,7 +1,5 @@
 """An x/y plot and a histogram, as inline SVG."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence

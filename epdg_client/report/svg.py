@@ -1,7 +1,5 @@
 """Axes and shapes that the plots share. Colours come from the page's style, by class."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """A timeline as inline SVG: marks, lanes of spans, and probes. Every time is in seconds."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ A hint is written for a user who gave no option. It offers one after "with", "tr
 "give" or "or", and joins its alternatives with ", or" or a semicolon.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 

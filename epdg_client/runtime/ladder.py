@@ -1,7 +1,5 @@
 """An event as one line of the message ladder."""
 
-from __future__ import annotations
-
 from epdg_client.base.events import Note, Trace
 from epdg_client.base.text import printable
 

@@ -1,7 +1,5 @@
 """The access network as a phone or the lab sees it. The system's, or one in memory."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Protocol
 

@@ -1,7 +1,5 @@
 """A phone's sockets: one for UDP on each local address in use, and one for plain ESP."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from itertools import groupby
 

@@ -1,7 +1,5 @@
 """The state file, which keeps a phone switched on between runs. docs/state.md has its format."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math

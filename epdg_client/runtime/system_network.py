@@ -1,7 +1,5 @@
 """The operating system's network: plain non-blocking sockets on the running loop."""
 
-from __future__ import annotations
-
 import asyncio
 import errno
 import socket

@@ -1,7 +1,5 @@
 """The system's trusted root certificates, where OpenSSL finds them."""
 
-from __future__ import annotations
-
 import functools
 import ssl
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """First uses that are slow, made while the phone waits for the ePDG. Each runs once a process."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib

@@ -1,7 +1,5 @@
 """Every run of every variant, each with a new phone and a new lab."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable

@@ -1,7 +1,5 @@
 """What a step or a run is measured by, and what may be expected of it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping
 from typing import Any

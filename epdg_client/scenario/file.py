@@ -1,7 +1,5 @@
 """Reading a scenario file, and finding the shipped ones."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple

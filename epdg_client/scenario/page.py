@@ -1,7 +1,5 @@
 """An experiment as one HTML page, with the timeline of a few runs."""
 
-from __future__ import annotations
-
 from epdg_client.report.cells import Verdict
 from epdg_client.report.page import Page
 from epdg_client.report.percentiles import METHOD

@@ -1,7 +1,5 @@
 """A scenario joined with the flags: where it runs, and every check that needs no packet."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, cast

@@ -1,7 +1,5 @@
 """A steady stream of ICMP echo requests, and what its replies say about a stretch of time."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 from collections.abc import Callable, Iterable

@@ -1,7 +1,5 @@
 """An experiment as JSON, CSV and tables."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 

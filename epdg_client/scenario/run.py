@@ -1,7 +1,5 @@
 """One run: the steps in turn, their figures, and the verdict on each expectation."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """One phone during one run: its accesses, its probes, and what each kind of step does."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable

@@ -1,7 +1,5 @@
 """The ePDG names of TS 23.003 19.4.2.9 and, with `sos`, of 19.4.2.9A."""
 
-from __future__ import annotations
-
 import re
 
 from epdg_client.base.countries import mnc_length

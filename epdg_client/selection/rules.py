@@ -4,8 +4,6 @@ The rules are generators. They yield what they need next, and read the outcome f
 object when they are resumed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from epdg_client.base.countries import same_country

@@ -1,7 +1,5 @@
 """The contents of a USIM's files (TS 31.102 4.2). Unused space on a card is filled with FF."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What a UICC answers to commands (TS 102 221, TS 31.102 7), directly or through a modem."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

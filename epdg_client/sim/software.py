@@ -1,7 +1,5 @@
 """A USIM in software, on Milenage."""
 
-from __future__ import annotations
-
 import hmac
 
 from epdg_client.sim.milenage import Milenage, derive_opc, sized_res

@@ -1,7 +1,5 @@
 """A phone's Memory as JSON data, for state files and recordings."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, TypeVar
 

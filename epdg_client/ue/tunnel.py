@@ -1,7 +1,5 @@
 """The public description of a tunnel. Importing this loads no protocol code."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Real USIMs, in a PC/SC reader or a modem."""
 
-from __future__ import annotations
-
 from epdg_client.base.errors import InputError
 from epdg_client.devices.cards.card import Card
 from epdg_client.devices.cards.uicc import Link

@@ -1,7 +1,5 @@
 """The USIM application of a real card: found, unlocked, read, and then asked to authenticate."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 from collections.abc import Iterator

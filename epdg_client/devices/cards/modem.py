@@ -1,7 +1,5 @@
 """A card inside a modem, reached with AT+CSIM (TS 27.007 8.17)."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import os

@@ -3,8 +3,6 @@
 PC/SC calls have no timeout and cannot be interrupted. They run in a thread that can be abandoned.
 """
 
-from __future__ import annotations
-
 import contextlib
 import queue
 import shutil

@@ -1,7 +1,5 @@
 """Presenting a PIN without ever blocking the card."""
 
-from __future__ import annotations
-
 import re
 
 from epdg_client.base.errors import InputError

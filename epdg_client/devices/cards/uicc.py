@@ -1,7 +1,5 @@
 """The commands of a UICC (TS 102 221 11), on the basic channel of any link to it."""
 
-from __future__ import annotations
-
 import time
 from typing import Protocol
 

@@ -1,7 +1,5 @@
 """AMR narrowband: the payload format of RFC 4867 around the system's opencore-amr library."""
 
-from __future__ import annotations
-
 import ctypes
 import struct
 import weakref

@@ -1,7 +1,5 @@
 """The codecs that we can send, and how SDP names them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 

@@ -1,7 +1,5 @@
 """G.711 by table. PCM is 16-bit and little-endian."""
 
-from __future__ import annotations
-
 import struct
 from functools import cache
 

@@ -1,7 +1,5 @@
 """RTP packets, and what a receiver measures of them (RFC 3550)."""
 
-from __future__ import annotations
-
 import struct
 from typing import NamedTuple
 

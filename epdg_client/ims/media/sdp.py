@@ -1,7 +1,5 @@
 """As much of SDP (RFC 8866) as offer and answer (RFC 3264) need for one audio stream."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import NamedTuple

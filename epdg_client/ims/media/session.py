@@ -1,7 +1,5 @@
 """The audio of one call: offer and answer (RFC 3264), then RTP in both directions."""
 
-from __future__ import annotations
-
 import math
 import struct
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Where a user agent meets the network: it starts transactions and finds the one for a message."""
 
-from __future__ import annotations
-
 import re
 from collections import deque
 from collections.abc import Callable

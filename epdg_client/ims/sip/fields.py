@@ -1,7 +1,5 @@
 """The grammar inside header fields (RFC 3261 25.1): lists, parameters, addresses and quoting."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """SIP messages (RFC 3261 7): reading, writing, framing on TCP and one-line descriptions."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator
 

@@ -1,7 +1,5 @@
 """Why a peer refuses or ends a call: Reason (RFC 3326) and Warning (RFC 3261 20.43)."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from epdg_client.base.text import printable

@@ -1,7 +1,5 @@
 """Client and server transactions (RFC 3261 17, with the Accepted state of RFC 6026)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 
 from epdg_client.base.context import Context, Timer

@@ -1,7 +1,5 @@
 """SIP over UDP and TCP (RFC 3261 18), on plain ports and on those that ipsec-3gpp protects."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable
 from typing import Literal, NamedTuple

@@ -1,7 +1,5 @@
 """How the lab's P-CSCF and PSAP behave: the `[ims]` table of a lab file. Times are in seconds."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

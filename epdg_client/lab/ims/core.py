@@ -1,7 +1,5 @@
 """The lab's IMS: P-CSCFs that register phones and route their emergency calls to a PSAP."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """One call at the lab's PSAP, which echoes the audio and keeps a record of what it learnt."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 

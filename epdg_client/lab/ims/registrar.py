@@ -1,7 +1,5 @@
 """Emergency registration as the lab's P-CSCF and home network play it (TS 24.229 5.2.10, 5.4.8)."""
 
-from __future__ import annotations
-
 import base64
 import hmac
 from collections.abc import Callable
