@@ -30,3 +30,9 @@ class IdentityOptions(NamedTuple):
         f"the test IMEI {TEST_IMEI.digits}.")] = TEST_IMEI
     plmn: Annotated[Plmn | None, Option("MCC-MNC", v.parse_plmn,
         "Home PLMN; with no USIM, the PLMN to use.")] = None
+    ims_domain: Annotated[str | None, Option("NAME", v.parse_name,
+        "Home domain of the IMS. Default: that of --impi, or from the IMSI.")] = None
+    impi: Annotated[str | None, Option("USER@REALM", v.parse_impi,
+        "Private identity in the IMS. Default: the IMSI at the domain.")] = None
+    impu: Annotated[str | None, Option("URI", v.parse_impu,
+        "Public identity to register. Default: a temporary one, from the private one.")] = None

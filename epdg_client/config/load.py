@@ -265,5 +265,9 @@ def _doubts(settings: Settings) -> Iterator[str]:
             yield f"MNCs of MCC {plmn.mcc} usually have {usual} digits. {plmn} is used as given."
     if identity.pin and not identity.sim:
         yield "The PIN is not used, as there is no --sim."
+    if (identity.ims_domain or identity.impi or identity.impu) and not (
+        identity.imsi or identity.sim
+    ):
+        yield "The IMS identity is not used, as there is no USIM to register with."
     if ims.parallel_after is not None and ims.parallel_after >= ims.emerg_reg:
         yield "--parallel-after is not below --emerg-reg, so emerg-reg may expire first."

@@ -269,6 +269,21 @@ def parse_label(value: object) -> str:
     return text
 
 
+def parse_impi(value: object) -> str:
+    """Take a network access identifier (TS 23.003 13.3)."""
+    if not re.fullmatch(r"(?a)[\w.!$%&'*+=?/~-]{1,128}(@[\w.-]{1,253})?", text := _word(value)):
+        raise ValueError("it must be like user@ims.example.org, with no sip: before it")
+    return text
+
+
+def parse_impu(value: object) -> str:
+    """Only a SIP URI can be registered (TS 24.229 5.1.1.1A)."""
+    form = r"(?ai)sip:[\w.!$%&'()*+,;=?/~-]{1,128}@[\w.-]{1,253}(;[\w.=+%-]{1,64}){0,8}"
+    if not re.fullmatch(form, text := parse_text(value).translate(_INVISIBLE)):
+        raise ValueError("it must be a SIP URI, like sip:+15555550100@ims.example.org")
+    return text
+
+
 def parse_bssid(value: object) -> str:
     if isinstance(value, str):
         value = value.replace(".", "")  # As Cisco writes it.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError
-from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint
 from epdg_client.ims.agent import Agent
 from epdg_client.ims.call import EmergencyCall
+from epdg_client.ims.identity import ImsIdentity
 from epdg_client.ims.invite import Wish
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.registration import Registration
@@ -23,7 +23,7 @@ _OUT_OF_DIALOG = {"OPTIONS": 200, "INVITE": 480, "BYE": 481, "PRACK": 481, "UPDA
 class ImsClient:
     """Makes one call at a time, and keeps the registration for the next.
 
-    A phone with no `imsi` has no credentials. `options.whereabouts.pcscf` outranks `pcscfs`.
+    A phone with no `identity` has no credentials. `options.whereabouts.pcscf` outranks `pcscfs`.
     """
 
     def __init__(
@@ -32,13 +32,12 @@ class ImsClient:
         stack: IpStack,
         options: ImsOptions,
         *,
-        imsi: str | None,
-        home: Plmn | None,
+        identity: ImsIdentity | None,
         pcscfs: Sequence[Endpoint],
     ) -> None:
         self._agent = Agent(ctx, stack, options, self._on_request)
         self._agent.set_pcscfs(pcscfs)
-        self._credentials = (imsi, home) if imsi and home and not options.manner.anonymous else None
+        self._identity = None if options.manner.anonymous else identity
         self._registration: Registration | None = None
         self._call: EmergencyCall | None = None
         self._closed = False
@@ -61,7 +60,7 @@ class ImsClient:
         if held is not None and not (held.valid or held.outcome == "pending"):
             held.close()
             held = self._registration = None
-        register = self._register if self._credentials else None
+        register = self._register if self._identity else None
         wish = Wish(urn, self._agent.options.whereabouts.location, audio)
         self._call = EmergencyCall(self._agent, register, held, wish, decided_at)
         result = await self._call.run(duration)
@@ -89,10 +88,10 @@ class ImsClient:
             self._registration.close()
 
     def _register(self, pcscf: Endpoint, deadline: float | None) -> Registration:
-        assert self._credentials is not None
+        assert self._identity is not None
         if self._registration is not None:
             self._registration.close()  # There is only ever one (TS 24.229 5.1.6.2).
-        self._registration = Registration(self._agent, *self._credentials, pcscf, deadline)
+        self._registration = Registration(self._agent, self._identity, pcscf, deadline)
         return self._registration
 
     def _on_request(self, transaction: ServerTransaction) -> None:

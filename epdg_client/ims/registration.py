@@ -4,7 +4,6 @@ from typing import Literal
 
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
-from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint
 from epdg_client.base.tasks import Future, Signal
 from epdg_client.base.text import printable
@@ -12,6 +11,7 @@ from epdg_client.ims import agreement, digest
 from epdg_client.ims.agent import MMTEL, Agent, silence_limit
 from epdg_client.ims.agreement import Associations, Side
 from epdg_client.ims.alternative import CALL_ANONYMOUSLY, emergency_alternative
+from epdg_client.ims.identity import ImsIdentity
 from epdg_client.ims.result import RegistrationOutcome
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.message import Header, SipMessage
@@ -39,7 +39,7 @@ class Registration:
     """Starts at once. With no `deadline`, that of Release 18, each REGISTER gets emerg-reg anew."""
 
     def __init__(
-        self, agent: Agent, imsi: str, home: Plmn, pcscf: Endpoint, deadline: float | None
+        self, agent: Agent, identity: ImsIdentity, pcscf: Endpoint, deadline: float | None
     ) -> None:
         self.pcscf = pcscf
         self.outcome: RegistrationOutcome = "pending"
@@ -55,8 +55,8 @@ class Registration:
         self._agent = agent
         self._ctx = agent.ctx
         self._deadline = deadline
-        self._domain = f"ims.{home.labels}.3gppnetwork.org"
-        self._uri, self._impi = f"sip:{self._domain}", f"{imsi}@{self._domain}"
+        self._identity = identity
+        self._uri = f"sip:{identity.domain}"
         self._transaction: ClientTransaction | None = None
         self._offer: Side | None = None
         self._temporary: Associations | None = None
@@ -218,7 +218,7 @@ class Registration:
             self._renew_offer()
         cnonce = self._agent.endpoint.token("sip-cnonce")
         self._authorization = digest.authorization(
-            challenge, self._impi, self._uri, cnonce, password, auts
+            challenge, self._identity.impi, self._uri, cnonce, password, auts
         )
         self._identified = True
 
@@ -253,11 +253,12 @@ class Registration:
             self.associations, self._temporary = self._temporary, None
         elif self._may_go_plain:
             self._go_plain("ignores")
-        now, temporary = self._ctx.now, f"sip:{self._impi}"
+        now, impu = self._ctx.now, self._identity.impu
         self._expires_at = now + granted
         self._refresh_at = now + max(granted / 2, MIN_REFRESH_DELAY)  # TS 24.229 5.1.6.4.
         listed = [each.uri for each in response.addresses("P-Associated-URI")]
-        self.identities = [each for each in listed if each != temporary] or [temporary]
+        avoided = impu if self._identity.temporary else None
+        self.identities = [each for each in listed if each != avoided] or [impu]
         self.service_route = [each.uri for each in response.addresses("Service-Route")]
         self.path = next((each.uri for each in reversed(response.addresses("Path"))), "")
 
@@ -271,7 +272,8 @@ class Registration:
         self._cseq, self._identified = 0, False
         if self._agent.options.manner.sec_agree:
             self._new_offer(self._agent.new_port(self._plain.source.ip))
-        self._authorization = digest.first_authorization(self._impi, self._domain, self._uri)
+        impi, domain = self._identity.impi, self._identity.domain
+        self._authorization = digest.first_authorization(impi, domain, self._uri)
 
     def _send(self) -> ClientTransaction:
         self._sent += 1
@@ -280,8 +282,8 @@ class Registration:
         link = using.link if using else self._plain
         self._contact = f"sip:{self.user}@{link.contact}"
         headers = [
-            ("From", f"<sip:{self._impi}>;tag={self._tag}"),
-            ("To", f"<sip:{self._impi}>"),
+            ("From", f"<{self._identity.impu}>;tag={self._tag}"),
+            ("To", f"<{self._identity.impu}>"),
             ("Call-ID", self._call_id),
             ("CSeq", f"{self._cseq} REGISTER"),
             ("Contact", f"<{self._contact};sos>;{self._agent.instance};{MMTEL};audio"),

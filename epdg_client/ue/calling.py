@@ -4,6 +4,7 @@ from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import Endpoint
 from epdg_client.ims.client import ImsClient
+from epdg_client.ims.identity import ImsIdentity, ims_identity
 from epdg_client.ims.numbers import service_urn
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.result import CallResult
@@ -89,7 +90,7 @@ class Calling:
         self._drop_client(error)
 
     def _client(self) -> ImsClient:
-        handset, settings, card = self._handset, self._handset.settings, self._handset.card
+        handset, settings = self._handset, self._handset.settings
         if not self._pcscfs():
             raise EpdgError(
                 "no-pcscf",
@@ -103,11 +104,16 @@ class Calling:
                 handset.ctx,
                 self._stack,
                 ImsOptions(settings.identity.imei, settings.whereabouts, settings.ims_manner),
-                imsi=card.imsi if card else None,
-                home=handset.home,
+                identity=self._identity(),
                 pcscfs=self._pcscfs(),
             )
         return self._ims
+
+    def _identity(self) -> ImsIdentity | None:
+        card, home, given = self._handset.card, self._handset.home, self._handset.settings.identity
+        if card is None or home is None:
+            return None
+        return ims_identity(card.imsi, home, given.ims_domain, given.impi, given.impu)
 
     def _drop_client(self, error: EpdgError) -> None:
         ims, self._ims = self._ims, None

@@ -8,6 +8,7 @@ from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint
 from epdg_client.config.settings import Settings
 from epdg_client.ims.client import ImsClient
+from epdg_client.ims.identity import ims_identity
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.sip.message import SipMessage, parse, response_to
 from epdg_client.inner.stack import IpStack
@@ -50,12 +51,12 @@ class Network:
             psap_addresses=PSAPS,
             behaviour=ImsBehaviour(**ims or {}),
         )
+        given = [settings.get(name) for name in ("ims_domain", "impi", "impu")]
         self.client = ImsClient(
             self.ctx,
             self.stack,
             ims_options(**{"codec": ("pcmu", "pcma"), **settings}),
-            imsi=imsi,
-            home=Plmn("001", "01"),
+            identity=imsi and ims_identity(imsi, Plmn("001", "01"), *given),
             pcscfs=[Endpoint(each, 5060) for each in pcscfs],
         )
 

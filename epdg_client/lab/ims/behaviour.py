@@ -14,6 +14,8 @@ class ImsBehaviour:
     registration: Literal[
         "aka", "accept", "reject", "silent", "403-anonymous", "420-anonymous", "420", "423"
     ] = "aka"
+    # The home network's domain. A REGISTER for another gets 403. Empty: any.
+    domain: str = ""
     # What the home network takes over each REGISTER. IMS AKA needs two.
     home_delay: float = 0.0
     # The digest algorithm of the challenge.

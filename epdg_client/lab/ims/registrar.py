@@ -121,7 +121,12 @@ class Registrar:
 
     def _decide(self, phone: Phone, transaction: ServerTransaction) -> None:
         request, mode = transaction.request, self._behaviour().registration
-        imsi = fields.address(request.get("To")).uri.partition(":")[2].partition("@")[0]
+        impi = digest.digest_fields(request.get("Authorization")).get("username")
+        imsi = (impi or fields.address(request.get("To")).uri.partition(":")[2]).partition("@")[0]
+        foreign = self._behaviour().domain.lower() not in (
+            "",
+            request.uri.lower().partition(":")[2],
+        )
         order = alternative(phone.link.source.ip, "Call without registering", CALL_ANONYMOUSLY)
         unsupported = ("Unsupported", "sec-agree")
         phone.pending = False
@@ -136,7 +141,7 @@ class Registrar:
         elif mode == "accept":
             self._forget(phone)
             self._accept(phone, transaction)
-        elif mode == "reject" or not self._aaa.knows(imsi):
+        elif mode == "reject" or foreign or not self._aaa.knows(imsi):
             transaction.respond(403)
         else:
             self._authenticate(phone, transaction, imsi)

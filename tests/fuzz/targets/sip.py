@@ -13,6 +13,7 @@ from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint
 from epdg_client.config.values import Location
 from epdg_client.ims.client import ImsClient
+from epdg_client.ims.identity import ims_identity
 from epdg_client.ims.media.session import MediaSession
 from epdg_client.ims.sip.bodies import multipart
 from epdg_client.ims.sip.message import SipMessage, parse
@@ -93,8 +94,8 @@ class Scene:
         self.pcscfs, self.connection = [Endpoint(FIRST, 5060), Endpoint(SECOND, 5060)], None
         for each in self.pcscfs if self.tcp else ():
             self.far.listen_tcp(each, lambda connection: setattr(self, "connection", connection))
-        identity = {"imsi": IMSI, "home": Plmn("001", "01")}
-        self.client = ImsClient(ctx, self.stack, settings, pcscfs=self.pcscfs, **identity)
+        identity = ims_identity(IMSI, Plmn("001", "01"))
+        self.client = ImsClient(ctx, self.stack, settings, pcscfs=self.pcscfs, identity=identity)
         self.endpoint = self.client._agent.endpoint
         self.usim, self.card_answer = SoftwareUsim(IMSI, K, OPC), None
         self.requests, self.cseq, self.calls, self.reached = {}, 0, 0, False
