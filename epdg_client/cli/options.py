@@ -13,7 +13,7 @@ import click
 from epdg_client.base.text import HIDDEN
 from epdg_client.cli.output import options_given
 from epdg_client.config.options import Option, flag_of
-from epdg_client.config.settings import BY_NAME
+from epdg_client.config.settings import BY_NAME, MANNER
 
 if TYPE_CHECKING:
     from epdg_client.config.load import Loaded
@@ -81,7 +81,8 @@ def _as_click(option: Option, groups: Collection[str]) -> click.Option:
     flag = option.flag
     if option.kind in ("flag", "negatable"):
         extra = {"is_flag": True, "default": None}
-        flag += f"/--no-{flag[2:]}" if option.kind == "negatable" else ""
+        if option.kind == "negatable" or option.name in MANNER:  # A profile may turn it on.
+            flag += f"/--no-{flag[2:]}"
     hidden = option.group not in groups and option.name not in groups
     made = _Grouped([flag, option.name], help=option.help, hidden=hidden, **extra)
     made.group = option.group

@@ -13,7 +13,8 @@ from epdg_client.base.text import printable
 from epdg_client.config import values
 from epdg_client.config.ims_manner import EMERG_REG_RANGES
 from epdg_client.config.options import COMMAND_KEYS, PATH_KEYS, flag_of
-from epdg_client.config.settings import BY_NAME, Settings
+from epdg_client.config.profile import is_shipped, read_profile
+from epdg_client.config.settings import BY_NAME, DECLARED, Settings
 from epdg_client.config.tables import Table, bad_value, check_version, plain_key, unknown_key
 
 CONFIG_VERSION = 1
@@ -51,6 +52,7 @@ def load_settings(
         _overlay(merged, _from_flags(options, BY_NAME, where))
     for layer in _layers(given, environ, config, extra, warnings):
         _overlay(merged, layer)
+    merged = _over_profile(merged)
     settings = Settings().changed(**_parse(merged))
     origins = {key: each.origin for key, each in merged.items()}
     if not ("subscribers" in extra and "subscribers" in merged):  # Its rows complete the USIM.
@@ -88,7 +90,7 @@ def update_settings(
     settings: Settings, given: Mapping[str, object], *, where: str | None = None
 ) -> Settings:
     """Parse and replace some fields. `where` names the table that they came from, if any."""
-    layer = _from_flags(given, BY_NAME, where)
+    layer = _over_profile(_from_flags(given, BY_NAME, where))
     changes = _parse(layer)
     if "op" in changes or "opc" in changes:
         changes = {"op": None, "opc": None, **changes}
@@ -97,6 +99,13 @@ def update_settings(
     if changes.keys() & {"k", "opc", "sim"}:
         _check_usim(settings, origins, need_identity=False)
     return _check(settings, origins)
+
+
+def _over_profile(options: dict[str, _Given]) -> dict[str, _Given]:
+    if "profile" not in options:
+        return options
+    where, manner = read_profile(_parse({"profile": options["profile"]})["profile"])
+    return {key: _Given(value, f"{key} in {where}") for key, value in manner.items()} | options
 
 
 def _overlay(merged: dict[str, _Given], layer: dict[str, _Given]) -> None:
@@ -149,15 +158,17 @@ def _from_file(path: str | os.PathLike[str], known: Collection[str]) -> dict[str
             )
         if key not in known:
             raise unknown_key(key, table.where, known)
-        if key in PATH_KEYS:
-            value = beside(Path(path).expanduser().parent, value)
+        value = beside(Path(path).expanduser().parent, key, value)
         layer[key] = _Given(value, f"{key} in {table.where}")
     return layer
 
 
-def beside(folder: Path, value: object) -> object:
+def beside(folder: Path, key: str, value: object) -> object:
+    """Return the value of a key in a file, with its paths made relative to the file's folder."""
+    if key not in PATH_KEYS or (key == "profile" and is_shipped(value)):
+        return value
     if isinstance(value, list):
-        return [beside(folder, item) for item in value]
+        return [beside(folder, key, item) for item in value]
     try:
         return str(folder / values.parse_path(value))
     except ValueError:
@@ -167,11 +178,12 @@ def beside(folder: Path, value: object) -> object:
 def _parse(layer: Mapping[str, _Given]) -> dict[str, Any]:
     fields = {}
     for key, (value, origin) in layer.items():
-        if option := BY_NAME.get(key):
+        if option := DECLARED.get(key):
             try:
                 fields[key] = option.parser(value)
             except ValueError as reason:
                 hint = f"Correct it; --help describes {option.flag}."
+                hint = hint if key in BY_NAME else "Correct it; docs/profiles.md describes it."
                 raise bad_value(key, value, origin, reason, hint) from None
             except InputError as error:
                 message = f"{error.message} It is named by {origin}."

@@ -20,7 +20,7 @@ COMMAND_KEYS = (
     *("subscribers", "workers"),
 )
 # In a file, these are relative to that file.
-PATH_KEYS = ("ca", "state", "record", "play", "save_audio", "subscribers")
+PATH_KEYS = ("profile", "ca", "state", "record", "play", "save_audio", "subscribers")
 
 
 class Option(NamedTuple):
@@ -67,5 +67,5 @@ def flag(text: str) -> Option:
 
 
 def stored(parser: Parser) -> Option:
-    """A setting that users do not give: it has no flag, variable or key."""
+    """A setting with no flag, variable or key. In a manner, a profile can give it."""
     return Option("", parser, "", "stored")

@@ -62,3 +62,5 @@ def _declared() -> Iterator[Option]:
 
 DECLARED = {option.name: option for option in _declared()}
 BY_NAME = {name: option for name, option in DECLARED.items() if option.kind != "stored"}
+# The keys of a profile. They hold no identity, no trust and no waiver of a guard.
+MANNER = (*IkeManner._fields, "ip", "force_udp", "plain_names", *ImsManner._fields)

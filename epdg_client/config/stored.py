@@ -10,17 +10,11 @@ from epdg_client.base.identities import Imei, Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint
 from epdg_client.config import values
 from epdg_client.config.identity import SECRETS
+from epdg_client.config.profile import frozen_profile
 from epdg_client.config.settings import DECLARED, Settings
 from epdg_client.config.tables import bad_value, unknown_key
 from epdg_client.config.values import Location
 from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, PRFS, Offer
-
-# What the phone did before each of these settings existed, and so in recordings that lack it.
-BEFORE: dict[str, object] = {
-    "retransmission_allowed": "omit",
-    "ignore_bye_cause": True,
-    "guard_stand_ins": False,
-}
 
 _WHERE = "the recorded settings"
 _TRANSFORMS: dict[str, Mapping[str, Any]] = {
@@ -62,12 +56,12 @@ def _name(table: Mapping[str, object], transform: object) -> str:
 
 
 def restore_settings(data: Mapping[str, Any]) -> Settings:
-    """Undo `dump_settings`. Each value is checked alone; a missing one is as in BEFORE."""
+    """Undo `dump_settings`. Each value is checked alone; a missing one is as frozen."""
     if not isinstance(data, Mapping):
         raise InputError("bad-value", "The recorded settings are not a table.", "Record it again.")
     found: dict[str, Any] = {}
     defaults = Settings()
-    for name, value in {**BEFORE, **data}.items():
+    for name, value in {**frozen_profile(), **data}.items():
         if name not in DECLARED:
             raise unknown_key(name, _WHERE, DECLARED)
         try:

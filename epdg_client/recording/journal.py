@@ -28,9 +28,9 @@ from epdg_client.ue.stored_memory import dump_memory, restore_memory
 from epdg_client.ue.tunnel import Tunnel
 
 JOURNAL = "journal.jsonl"
-VERSION = 1
+VERSION = 2
 
-_LOCAL = ("sim", "state", "record")  # Paths and devices, which the handset never sees.
+_LOCAL = ("sim", "profile", "state", "record")  # Paths and devices, which the handset never sees.
 _PROSE = ("message", "hint", "reason", "note")  # A later release may word these better.
 
 

@@ -10,7 +10,6 @@ from epdg_client.base.files import read_toml
 from epdg_client.base.text import printable
 from epdg_client.config import values as v
 from epdg_client.config.load import beside
-from epdg_client.config.options import PATH_KEYS
 from epdg_client.config.settings import BY_NAME
 from epdg_client.config.tables import Table, check_version, plain_key, unknown_key
 from epdg_client.lab.spec import LabSpec
@@ -143,8 +142,7 @@ def _read_phone(
     for key, value in options.items():
         if key not in BY_NAME:
             raise unknown_key(key, table.where, [*BY_NAME, "card"])
-        if key in PATH_KEYS:
-            options[key] = beside(folder, value)
+        options[key] = beside(folder, key, value)
     return card, options, tuple((key, table.where) for key in waivers)
 
 

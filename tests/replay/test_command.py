@@ -67,7 +67,7 @@ def alter(name, change):
         (lambda d: d.rename(d.with_name("gone")), "recording-not-found", "does not exist"),
         (lambda d: (d / "journal.jsonl").unlink(), "recording-not-found", "no journal.jsonl"),
         (lambda d: (d / "capture.pcapng").unlink(), "recording-not-found", "no capture.pcapng"),
-        (edit(lambda j: j[0].update(version=2, seed=0)), "newer-format", "version 2"),
+        (edit(lambda j: j[0].update(version=3, seed=0)), "newer-format", "version 3"),
         (edit(list.clear), "recording-damaged", "no whole line"),
         (edit(lambda j: j.pop(0)), "recording-damaged", "no version"),
         (edit(lambda j: j.insert(1, j[0])), "recording-damaged", "out of place"),

@@ -1,0 +1,55 @@
+"""Profiles: a phone's manner as a TOML file, beneath all other options. See docs/profiles.md."""
+
+from pathlib import Path
+from typing import Any
+
+from epdg_client.base.errors import InputError
+from epdg_client.base.files import read_toml
+from epdg_client.base.text import printable
+from epdg_client.config import values
+from epdg_client.config.options import COMMAND_KEYS
+from epdg_client.config.settings import BY_NAME, MANNER
+from epdg_client.config.tables import Table, check_version, unknown_key
+
+PROFILE_VERSION = 1
+SHIPPED = ("default",)  # The default is the declarations themselves; the others are files.
+_FOLDER = Path(__file__).with_name("profiles")
+
+
+def is_shipped(name: object) -> bool:
+    return isinstance(name, str) and name.strip().lower() in SHIPPED
+
+
+def read_profile(name: str) -> tuple[str, dict[str, Any]]:
+    """Return what errors call a profile, and its values unparsed. Raises InputError."""
+    where, path = f"the profile {printable(name)}", Path(name)
+    if name.lower() == "default":
+        return where, {}
+    if is_shipped(name):
+        path = _FOLDER / f"{name.lower()}.toml"
+    try:
+        table = Table(read_toml(path, "profile"), where)
+    except InputError as error:
+        if error.code != "file-not-found" or path.stem != name:
+            raise
+        message = f"There is no file and no shipped profile called {name!r}."
+        match = values.nearest(name, SHIPPED)
+        hint = f"The nearest is {match!r}." if match else f"Shipped are {', '.join(SHIPPED)}."
+        raise InputError("unknown-profile", message, hint) from None
+    check_version(table, PROFILE_VERSION)
+    found = table.rest()
+    for key in found:
+        if key in MANNER:
+            continue
+        if key in BY_NAME or key in COMMAND_KEYS:
+            message = f"The key {key!r} in {where} is no part of a phone's manner."
+            raise InputError("unknown-key", message, "Give it as a flag, or in the --config file.")
+        raise unknown_key(key, where, MANNER)
+    return where, found
+
+
+def frozen_profile() -> dict[str, Any]:
+    """Return, unparsed, what the phone did before each setting that a recording may lack."""
+    table = Table(read_toml(_FOLDER / "frozen.toml", "frozen profile"), "the frozen profile")
+    check_version(table, PROFILE_VERSION)
+    return table.rest()
