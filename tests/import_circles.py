@@ -5,15 +5,11 @@ The stock `acyclic_siblings` misses a circle that runs through a package's `__in
 
 from graphlib import CycleError, TopologicalSorter
 
-from importlinter import Contract, ContractCheck, fields, output
-from importlinter.application.contract_utils import AlertLevel, remove_ignored_imports
+from importlinter import Contract, ContractCheck, output
 
 
 class NoCircles(Contract):
-    ignore_imports = fields.SetField(subfield=fields.ImportExpressionField(), required=False)
-
     def check(self, graph, verbose):
-        remove_ignored_imports(graph, self.ignore_imports, AlertLevel.ERROR)
         importers = {each: graph.find_modules_that_directly_import(each) for each in graph.modules}
         try:
             TopologicalSorter(importers).prepare()

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.cli.options import PhoneCommand, ladder_options, load, own, wants_json
+from epdg_client.cli.options import PhoneCommand, ladder_options, load, wants_json
 from epdg_client.cli.output import json_option, warn
 from epdg_client.cli.startup import collector_paused, load_asyncio_without_tls
+from epdg_client.config import values
 
 if TYPE_CHECKING:
     from epdg_client.config.load import Loaded
@@ -39,30 +42,25 @@ def command(as_json: bool, ladder: bool | None, **given: Any) -> None:
     """Select an ePDG, attach for emergency, report and detach."""
     load_asyncio_without_tls()
     import asyncio
-    import contextlib
-    import math
 
-    from epdg_client.config.values import parse_seconds
+    from epdg_client.cli.running import run_phone
+    from epdg_client.ue.commands import Attach, Hold, Ping
 
     loaded = load(given, _OWN)
-    settings, as_json = loaded.settings, wants_json(loaded, as_json)
-    ping = ping_of(loaded)
+    as_json = wants_json(loaded, as_json)
+    ping = loaded.ping(Ping)
     if given["duration"] is not None:
         loaded.warnings.append("--duration is the length of a call. To stay attached, use --hold.")
     if not ping and (given["count"] or given["interval"]):
         loaded.warnings.append("--count and --interval have no effect without --ping.")
     tun = _tun(loaded, ping)
-    hold = own(loaded, "hold", partial(parse_seconds, infinite=True), math.inf if tun else 0.0)
-
-    from epdg_client.cli.running import run_phone
-    from epdg_client.ue.commands import Attach, Hold
+    hold = loaded.own(
+        "hold", partial(values.parse_seconds, infinite=True), math.inf if tun else 0.0
+    )
 
     async def work(driver: Driver) -> None:
-        tunnel = await driver.run(
-            Attach(
-                settings.request.apn, settings.request.handover_ip4, settings.request.handover_ip6
-            )
-        )
+        request = loaded.settings.request
+        tunnel = await driver.run(Attach(request.apn, request.handover_ip4, request.handover_ip6))
         with contextlib.ExitStack() as stack:
             if tun:
                 from epdg_client.runtime.tun_bridge import TunBridge
@@ -95,23 +93,7 @@ async def _send_pings(driver: Driver, ping: Ping) -> None:
         warn(f"{result.sent - result.received} of {result.sent} pings were lost.")
 
 
-def ping_of(loaded: Loaded) -> Ping | None:
-    from epdg_client.config import values
-    from epdg_client.ue.commands import Ping
-
-    address = own(loaded, "ping", values.parse_address, "")
-    count = own(loaded, "count", partial(values.parse_integer, low=1, high=10**7), 3)
-    interval = own(loaded, "interval", partial(values.parse_seconds, low=0.0001), 0.2)
-    if address and loaded.settings.request.ip == ("4" if ":" in address else "6"):
-        message = (
-            f"With --ip {loaded.settings.request.ip} the tunnel cannot carry a ping to {address}."
-        )
-        raise InputError("option-conflict", message, "Ping the other family, or drop --ip.")
-    return Ping(address, count, interval) if address else None
-
-
 def _tun(loaded: Loaded, ping: Ping | None) -> TunRequest | None:
-    from epdg_client.config import values
 
     if "tun" not in loaded.extra:
         if stray := next((key for key in loaded.extra if key.startswith("tun_")), None):
@@ -121,12 +103,12 @@ def _tun(loaded: Loaded, ping: Ping | None) -> TunRequest | None:
     from epdg_client.runtime.tun_bridge import TunRequest
 
     routes: tuple[str, ...]
-    routes = own(loaded, "tun_route", partial(values.parse_list, parse=values.parse_text), ())
+    routes = loaded.own("tun_route", partial(values.parse_list, parse=values.parse_text), ())
     request = TunRequest(
-        own(loaded, "tun", values.parse_text, ""),
-        own(loaded, "tun_netns", values.parse_text, "") or None,
+        loaded.own("tun", values.parse_text, ""),
+        loaded.own("tun_netns", values.parse_text, "") or None,
         routes,
-        own(loaded, "tun_dns", values.parse_flag, False),
+        loaded.own("tun_dns", values.parse_flag, False),
         [ping.address] if ping else [],
     )
     request.check()

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from epdg_client.cli.options import (
-    ATTACH_GROUPS,
-    PhoneCommand,
-    ladder_options,
-    load,
-    own,
-    wants_json,
-)
-from epdg_client.cli.output import json_option
+from epdg_client.base.errors import EpdgError
+from epdg_client.cli.options import ATTACH_GROUPS, PhoneCommand, ladder_options, load, wants_json
+from epdg_client.cli.output import json_option, warn
 from epdg_client.cli.startup import collector_paused, load_asyncio_without_tls
+from epdg_client.config.values import parse_path
 
 if TYPE_CHECKING:
     from epdg_client.runtime.driver import Driver
@@ -38,19 +35,14 @@ def command(number: str, as_json: bool, ladder: bool | None, **given: Any) -> No
     """
     load_asyncio_without_tls()
     import asyncio
-    import contextlib
-    import math
 
-    from epdg_client.base.errors import EpdgError
-    from epdg_client.cli.output import warn
     from epdg_client.cli.running import run_phone
-    from epdg_client.config.values import parse_path
     from epdg_client.library.dialling import prepare_call, save_call_audio
     from epdg_client.ue.commands import Attach, HangUp, Hold
 
     loaded = load(given, ("play", "save_audio"))
-    settings, save_audio = loaded.settings, own(loaded, "save_audio", parse_path, "")
-    play = own(loaded, "play", parse_path, "")
+    settings, save_audio = loaded.settings, loaded.own("save_audio", parse_path, "")
+    play = loaded.own("play", parse_path, "")
     call = prepare_call(settings, number, settings.call.duration, play, save_audio)
 
     async def work(driver: Driver) -> None:

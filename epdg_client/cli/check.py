@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import sys
+from datetime import UTC, datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
 from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.cli.attach import ping_of
-from epdg_client.cli.options import PhoneCommand, load, own, wants_json
+from epdg_client.base.output_files import check_writable, write_report
+from epdg_client.cli.options import PhoneCommand, load, wants_json
 from epdg_client.cli.output import console, finish, json_option, warn
+from epdg_client.config import values
 
 if TYPE_CHECKING:
     from epdg_client.config.load import Loaded
@@ -43,9 +46,7 @@ def command(
     if listing:
         _list(as_json)
     import asyncio
-    from datetime import UTC, datetime
 
-    from epdg_client.base.output_files import check_writable, write_report
     from epdg_client.conformance import reports
 
     loaded = load(given, _OWN)
@@ -84,11 +85,11 @@ def _list(as_json: bool) -> NoReturn:
 
 
 def _suite(loaded: Loaded) -> Suite:
-    from epdg_client.config import values
     from epdg_client.conformance.admission import REGULATIONS
     from epdg_client.conformance.bench import Expected
     from epdg_client.conformance.catalogue import NAMES
     from epdg_client.conformance.suite import Suite
+    from epdg_client.ue.commands import Ping
 
     def name(value: object) -> str:
         if (text := values.parse_text(value)) not in NAMES:
@@ -99,24 +100,23 @@ def _suite(loaded: Loaded) -> Suite:
         return text
 
     def names(key: str) -> tuple[str, ...]:
-        return own(loaded, key, partial(values.parse_list, parse=name), ())
+        return loaded.own(key, partial(values.parse_list, parse=name), ())
 
-    regulation = own(loaded, "regulation", partial(values.parse_choice, choices=REGULATIONS), "")
-    imsi = own(loaded, "unknown_imsi", values.parse_imsi, "")
+    regulation = loaded.own("regulation", partial(values.parse_choice, choices=REGULATIONS), "")
+    imsi = loaded.own("unknown_imsi", values.parse_imsi, "")
     only, skip = names("only"), names("skip")
     if imsi == loaded.settings.identity.imsi:
         message = "--unknown-imsi is the IMSI of the USIM."
         raise InputError("option-conflict", message, "Give one that the network does not know.")
     if set(only or NAMES) <= set(skip):
         raise InputError("option-conflict", "--skip leaves no check to run.", "Skip fewer.")
-    expected = Expected(regulation or None, imsi or None, ping_of(loaded))
+    expected = Expected(regulation or None, imsi or None, loaded.ping(Ping))
     return Suite(loaded.settings, expected, only=only, skip=skip)
 
 
 async def _run(suite: Suite, *, ladder: bool, as_json: bool) -> EpdgError | None:
     """Return what cut the run short, if anything did."""
     import asyncio
-    import sys
 
     from epdg_client.cli.running import cancel_on_signal, interrupted, show_rung
     from epdg_client.runtime.system_network import SystemNetwork

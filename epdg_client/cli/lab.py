@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
+import shlex
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from epdg_client.base.identities import TEST_IMEI
 from epdg_client.base.text import printable
 from epdg_client.cli.output import finish, json_option, warn
+from epdg_client.config import values
 
 if TYPE_CHECKING:
     from epdg_client.lab.lab import Lab
@@ -30,25 +35,20 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
     FILE describes the lab in TOML. Without it there is one faultless ePDG, for PLMN 001-01.
     """
     import asyncio
-    import math
 
     from epdg_client.base.events import Note, Trace
-    from epdg_client.config import values
-    from epdg_client.config.options import flag_of
-    from epdg_client.config.tables import bad_value
+    from epdg_client.config.tables import own_value
     from epdg_client.lab.lab import Lab
     from epdg_client.lab.spec_file import parse_lab_spec, read_lab_spec, unit_doubts
     from epdg_client.lab.standalone import describe, stop_signal, write_files
     from epdg_client.runtime.system_network import SystemNetwork
 
-    def option(key: str, parse: Any, default: Any) -> Any:
-        try:
-            return default if given[key] is None else parse(given[key])
-        except ValueError as reason:
-            raise bad_value(key, given[key], flag_of(key), reason) from None
-
+    option = partial(own_value, given)
     duration = option("duration", partial(values.parse_seconds, infinite=True), math.inf)
-    ports = option("ike_port", values.parse_port, 0), option("nat_port", values.parse_port, 0)
+    ports = (
+        option("ike_port", values.parse_port, 0),
+        option("nat_port", values.parse_port, 0),
+    )
     dns = option("dns", partial(values.parse_endpoint, port=53), None)
     folder = option("write", values.parse_path, None)
     spec = parse_lab_spec({}) if file is None else read_lab_spec(file)
@@ -84,10 +84,6 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
 
 
 def _instructions(lab: Lab, folder: str | None) -> str:
-    import shlex
-    from pathlib import Path
-
-    from epdg_client.base.identities import TEST_IMEI
 
     lines = [f"DNS   {lab.resolver}"]
     for epdg in lab.epdgs.values():

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from epdg_client.base.errors import InputError
+from epdg_client.base.output_files import check_writable, write_report
 from epdg_client.cli.options import PhoneCommand, load, wants_json
 from epdg_client.cli.output import console, finish, json_option, warn
 
@@ -48,7 +49,6 @@ def command(as_json: bool, html: str | None, **given: Any) -> None:
     """
     import asyncio
 
-    from epdg_client.base.output_files import check_writable, write_report
     from epdg_client.load import views
     from epdg_client.load.plan import KEYS, PACE_KEYS, aim, make_plan
     from epdg_client.load.workers import run_load

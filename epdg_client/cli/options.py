@@ -6,19 +6,20 @@ import itertools
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from epdg_client.base.text import HIDDEN
 from epdg_client.cli.output import options_given
-from epdg_client.config.options import Option, flag_of
+from epdg_client.config.options import Option
 from epdg_client.config.settings import BY_NAME, MANNER
+from epdg_client.config.values import parse_flag
+from epdg_client.runtime.hints import given_options
 
 if TYPE_CHECKING:
     from epdg_client.config.load import Loaded
 
-T = TypeVar("T")
 ATTACH_GROUPS = ("Identity", "Selection", "Network", "Trust", "Request", "Tunnel", "Files")
 _SECRET_FLAG = "--(k|op|pin(?!g))"
 
@@ -92,7 +93,6 @@ def _as_click(option: Option, groups: Collection[str]) -> click.Option:
 def load(given: Mapping[str, Any], extra: Collection[str] = (), *, identity: bool = True) -> Loaded:
     """`given` is what click passed to the command; `extra` names the command's own keys in it."""
     from epdg_client.config.load import load_settings
-    from epdg_client.runtime.hints import given_options
 
     flags = {key: value for key, value in given.items() if key != "config"}
     loaded = load_settings(
@@ -106,23 +106,9 @@ def load(given: Mapping[str, Any], extra: Collection[str] = (), *, identity: boo
     return loaded
 
 
-def own(loaded: Loaded, key: str, parse: Callable[[object], T], default: T) -> T:
-    """Parse one of the command's own keys, from wherever it was given."""
-    from epdg_client.config.tables import bad_value
-
-    if key not in loaded.extra:
-        return default
-    try:
-        return parse(loaded.extra[key])
-    except ValueError as reason:
-        hint = f"Correct it; --help describes {flag_of(key)}."
-        raise bad_value(key, loaded.extra[key], flag_of(key), reason, hint) from None
-
-
 def wants_json(loaded: Loaded, flag: bool) -> bool:
-    from epdg_client.config.values import parse_flag
 
-    return flag or own(loaded, "json", parse_flag, False)
+    return flag or loaded.own("json", parse_flag, False)
 
 
 def ladder_options(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ import click
 from epdg_client.base.errors import InputError
 from epdg_client.base.text import printable
 from epdg_client.cli.output import finish, json_option
+from epdg_client.config.values import parse_imsi
 
 
 @click.command("state")
@@ -31,12 +32,13 @@ def command(
 ) -> None:
     """Show a state file; apply a power cycle or a card change."""
     from epdg_client.config.load import load_settings
+    from epdg_client.config.tables import own_value
     from epdg_client.runtime.state_file import StateFile
 
     if insert_card is not None and remove_card:
         message = "The options --insert-card and --remove-card conflict."
         raise InputError("option-conflict", message, "--insert-card also replaces a card.")
-    imsi = None if insert_card is None else _imsi(insert_card)
+    imsi = own_value({"insert_card": insert_card}, "insert_card", parse_imsi, None)
     path = file or state
     path = (
         path
@@ -79,13 +81,3 @@ def command(
         if value is not None:
             click.echo(f"{label:<10} {printable(str(value))}")
     finish(as_json, None, **shown)
-
-
-def _imsi(text: str) -> str:
-    from epdg_client.config.tables import bad_value
-    from epdg_client.config.values import parse_imsi
-
-    try:
-        return parse_imsi(text)
-    except ValueError as reason:
-        raise bad_value("insert_card", text, "--insert-card", reason) from None

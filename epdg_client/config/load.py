@@ -1,9 +1,10 @@
 """Settings from flags, variables and a file, checked against each other."""
 
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from epdg_client.base.countries import mnc_length
 from epdg_client.base.errors import InputError
@@ -15,8 +16,16 @@ from epdg_client.config.ims_manner import EMERG_REG_RANGES
 from epdg_client.config.options import COMMAND_KEYS, PATH_KEYS, flag_of
 from epdg_client.config.profile import is_shipped, read_profile
 from epdg_client.config.settings import BY_NAME, DECLARED, Settings
-from epdg_client.config.tables import Table, bad_value, check_version, plain_key, unknown_key
+from epdg_client.config.tables import (
+    Table,
+    bad_value,
+    check_version,
+    own_value,
+    plain_key,
+    unknown_key,
+)
 
+T = TypeVar("T")
 CONFIG_VERSION = 1
 TEST_MCC = "001"  # Labs use it with either length of MNC.
 
@@ -25,6 +34,19 @@ class Loaded(NamedTuple):
     settings: Settings
     warnings: list[str]
     extra: dict[str, object]  # Unparsed values of the command's own keys.
+
+    def own(self, key: str, parse: Callable[[object], T], default: T) -> T:
+        return own_value(self.extra, key, parse, default)
+
+    def ping(self, command: Callable[[str, int, float], T], most: int = 10**7) -> T | None:
+        """Make the `command` that --ping, --count and --interval ask for, if any."""
+        address = self.own("ping", values.parse_address, "")
+        count = self.own("count", partial(values.parse_integer, low=1, high=most), 3)
+        interval = self.own("interval", partial(values.parse_seconds, low=0.0001), 0.2)
+        if address and (ip := self.settings.request.ip) == ("4" if ":" in address else "6"):
+            message = f"With --ip {ip} the tunnel cannot carry a ping to {address}."
+            raise InputError("option-conflict", message, "Ping the other family, or drop --ip.")
+        return command(address, count, interval) if address else None
 
 
 class _Given(NamedTuple):

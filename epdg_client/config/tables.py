@@ -12,6 +12,7 @@ from typing import Any, Literal, TypeVar
 from epdg_client.base.errors import InputError
 from epdg_client.config import values
 from epdg_client.config.identity import SECRETS
+from epdg_client.config.options import flag_of
 
 T = TypeVar("T")
 D = TypeVar("D")
@@ -39,6 +40,19 @@ def bad_value(key: str, value: object, origin: str, reason: object, hint: str = 
         shown = f" {', '.join(texts)}"
     message = f"The value{shown} of {origin} is not valid: {reason}."
     return InputError("bad-value", message, hint or "Correct it and try again.")
+
+
+def parsed(key: str, value: object, parse: Callable[[object], T], origin: str, hint: str = "") -> T:
+    try:
+        return parse(value)
+    except ValueError as reason:
+        raise bad_value(key, value, origin, reason, hint) from None
+
+
+def own_value(given: Mapping[str, object], key: str, parse: Callable[[object], T], default: T) -> T:
+    """Parse one of a command's own keys, which are no options of the phone."""
+    hint = f"Correct it; --help describes {flag_of(key)}."
+    return default if given.get(key) is None else parsed(key, given[key], parse, flag_of(key), hint)
 
 
 def _short_texts(value: object) -> list[str]:

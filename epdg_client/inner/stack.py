@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from epdg_client.base.context import Context
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import ESP, UDP, Endpoint, ip_version
+from epdg_client.esp.sa import InboundSa, OutboundSa
 from epdg_client.inner import icmp, ip, udp
 from epdg_client.inner.icmp import Echo, IcmpError
 from epdg_client.inner.ip import ICMP, ICMPV6, TCP, IpPacket
@@ -18,7 +19,6 @@ from epdg_client.inner.rate_limit import RateLimit
 from epdg_client.inner.reassembly import Reassembler
 
 if TYPE_CHECKING:
-    from epdg_client.esp.sa import InboundSa, OutboundSa
     from epdg_client.inner.tcp import TcpConnection
     from epdg_client.inner.tcp_host import TcpHost, TcpListener
 

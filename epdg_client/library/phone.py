@@ -1,27 +1,23 @@
 """The library's phone, for programs that use asyncio. docs/library.md describes it."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from epdg_client.base.errors import EpdgError, handling_secrets
 from epdg_client.base.events import Note
 from epdg_client.config import values
 from epdg_client.config.load import load_settings, update_settings
-from epdg_client.config.tables import bad_value
+from epdg_client.config.tables import parsed
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.runtime.ladder import ladder_line
+from epdg_client.runtime.network import Network
 from epdg_client.runtime.system_network import SystemNetwork
 from epdg_client.ue import commands as c
 from epdg_client.ue.report import candidate_as_dict, ping_as_dict
 from epdg_client.ue.tunnel import Tunnel
-
-if TYPE_CHECKING:
-    from epdg_client.runtime.network import Network
 
 T = TypeVar("T")
 _log = logging.getLogger("epdg_client")
@@ -169,10 +165,7 @@ def not_switched_on() -> EpdgError:
 
 
 def _parsed(name: str, value: object, parse: Callable[[object], T]) -> T:
-    try:
-        return parse(value)
-    except ValueError as reason:
-        raise bad_value(name, value, f"the argument {name}", reason) from None
+    return parsed(name, value, parse, f"the argument {name}")
 
 
 def _write_log(event: Event) -> None:

@@ -1,9 +1,8 @@
 """What a load run is to do, checked before any packet leaves."""
 
 import os
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import ip_version, parse_ip
@@ -11,7 +10,6 @@ from epdg_client.config import values
 from epdg_client.config.load import Loaded
 from epdg_client.config.options import flag_of
 from epdg_client.config.settings import Settings
-from epdg_client.config.tables import bad_value
 from epdg_client.load.identities import Identities, IdentityRange, check_enough
 from epdg_client.load.subscriber_file import read_subscribers
 from epdg_client.runtime.network import Network
@@ -19,8 +17,6 @@ from epdg_client.runtime.resolver import Resolver
 from epdg_client.selection.dns import DnsQuestion
 from epdg_client.ue.commands import Ping
 from epdg_client.ue.guard import check_guard
-
-T = TypeVar("T")
 
 # Beside a phone's options. The pace is apart, as under Locust it is Locust's to set.
 KEYS = ("attaches", "subscribers", "hold", "ping", "count", "interval", "allow_live_load")
@@ -64,7 +60,7 @@ def make_plan(loaded: Loaded, *, blocks: int = 1) -> Plan:
 
     There must be identities for this many `blocks` of attaches, as Locust's workers take them.
     """
-    settings, own = loaded.settings, partial(_own, loaded)
+    settings, own = loaded.settings, loaded.own
     _check_settings(settings)
     attaches = own("attaches", partial(values.parse_integer, low=1, high=MAX_ATTACHES), 0)
     if not attaches:
@@ -102,7 +98,7 @@ def make_plan(loaded: Loaded, *, blocks: int = 1) -> Plan:
         concurrency,
         min(workers, concurrency or attaches),
         own("hold", partial(values.parse_seconds, infinite=True), 0.0),
-        _ping(loaded),
+        loaded.ping(Ping, MAX_PINGS),
         own("allow_live_load", values.parse_flag, False),
         loaded.warnings + warnings,
     )
@@ -151,26 +147,6 @@ def _check_settings(settings: Settings) -> None:
                 f"A load run cannot use {flag_of(key)}: {why}.",
                 "Remove it from the flags, the variables and --config, or use `attach`.",
             )
-
-
-def _ping(loaded: Loaded) -> Ping | None:
-    address = _own(loaded, "ping", values.parse_address, "")
-    count = _own(loaded, "count", partial(values.parse_integer, low=1, high=MAX_PINGS), 3)
-    interval = _own(loaded, "interval", partial(values.parse_seconds, low=0.0001), 0.2)
-    if address and loaded.settings.request.ip not in ("both", str(ip_version(address))):
-        message = (
-            f"With --ip {loaded.settings.request.ip} the tunnel cannot carry a ping to {address}."
-        )
-        raise InputError("option-conflict", message, "Ping the other family, or drop --ip.")
-    return Ping(address, count, interval) if address else None
-
-
-def _own(loaded: Loaded, key: str, parse: Callable[[object], T], default: T) -> T:
-    try:
-        return parse(loaded.extra[key]) if key in loaded.extra else default
-    except ValueError as reason:
-        hint = f"Correct it; --help describes {flag_of(key)}."
-        raise bad_value(key, loaded.extra[key], flag_of(key), reason, hint) from None
 
 
 def _cores() -> int:

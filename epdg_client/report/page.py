@@ -1,12 +1,11 @@
 """One self-contained HTML page: no script, nothing fetched, light or dark as the reader likes."""
 
 import contextlib
-import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib import resources
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.report.cells import LONG_TEXT, Cell, Verdict, cell_html, cell_text, printable_lines
+from epdg_client.report.cells import LONG_TEXT, Cell, Verdict, cell_html, cell_text
 from epdg_client.report.ladder import ladder_html
 from epdg_client.report.plots import Series, histogram_svg, plot_svg
 from epdg_client.report.table import Table
@@ -42,10 +41,6 @@ class Page:
         """`quiet` is for methods and footnotes."""
         style = ' class="quiet"' if quiet else ""
         self._blocks.append(f"<p{style}>{cell_html(text)}</p>")
-
-    def preformatted(self, text: str) -> None:
-        """Add lines as they are, such as a scenario file."""
-        self._card(f"<pre>{html.escape(printable_lines(text))}</pre>")
 
     def error(self, error: EpdgError) -> None:
         """Add a box with an error's code, cause and next step."""

@@ -17,6 +17,7 @@ from epdg_client.base.net import Datagram, Endpoint
 from epdg_client.config.settings import Settings
 from epdg_client.devices.card_slot import CardSlot
 from epdg_client.ike.exchanges.trust import RootsQuestion
+from epdg_client.inner.ping import PingResult
 from epdg_client.runtime import warm_up
 from epdg_client.runtime.hints import fitted, given_options
 from epdg_client.runtime.network import Network
@@ -40,7 +41,6 @@ from epdg_client.ue.ue import Ue
 
 if TYPE_CHECKING:
     from epdg_client.ims.result import CallResult
-    from epdg_client.inner.ping import PingResult
     from epdg_client.recording.recorder import Recorder
     from epdg_client.runtime.state_file import StateFile
 

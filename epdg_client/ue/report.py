@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from epdg_client.inner.ping import PingResult
+from epdg_client.selection.search import Candidate
+from epdg_client.ue.attempt import Attempt
 from epdg_client.ue.tunnel import Tunnel
 
 if TYPE_CHECKING:
     from epdg_client.ims.result import CallResult
-    from epdg_client.inner.ping import PingResult
-    from epdg_client.selection.search import Candidate
-    from epdg_client.ue.attempt import Attempt
 
 MAX_ATTEMPTS = 1000  # The latest are kept.
 

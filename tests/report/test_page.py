@@ -43,7 +43,6 @@ def everywhere(text):
     page.table(Table([text], [[text]], text))
     with page.section(text, Verdict.FAIL, text):
         page.paragraph(text)
-        page.preformatted(text)
         page.ladder([Trace(0, text, True, text, text), Note(1, text)])
     page.timeline([Lane(text, [Span(text, 0, 1)])], [Mark(text, 0)], [Probe(0, None)], text)
     page.plot([Series(text, [(0, 1)])], text, text, text)
