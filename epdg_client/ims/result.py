@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Literal
 
 from epdg_client.base.errors import EpdgError
+from epdg_client.ims.media.arrivals import Arrivals
 
 Mode = Literal["registered", "anonymous", "parallel"]
 RegistrationOutcome = Literal["registered", "reused", "pending", "refused", "timeout", "failed"]
@@ -36,10 +37,14 @@ class CallResult:
     timings_ms: dict[str, float] = field(default_factory=dict)
     audio: bytes = field(default=b"", repr=False)  # What came back: 8 kHz mono, 16-bit LE.
     earlier_audio: bytes = field(default=b"", repr=False)  # Likewise, before the last INVITE.
+    audio_gap_ms: float | None = None
+    round_trip_ms: float | None = None
+    mos: float | None = None  # An estimate (ITU-T G.107).
+    arrivals: Arrivals = field(default_factory=Arrivals, repr=False, compare=False)
 
     def as_dict(self) -> dict[str, object]:
         """Return the `call` object of the JSON result, beside which `error` and timings stand."""
-        apart = ("error", "timings_ms", "audio", "earlier_audio")
+        apart = ("error", "timings_ms", "audio", "earlier_audio", "arrivals")
         found = {each.name: getattr(self, each.name) for each in fields(self)}
         shown = {name: value for name, value in found.items() if name not in apart}
         return shown | {"time_to_answer_ms": self.timings_ms.get("time_to_answer")}

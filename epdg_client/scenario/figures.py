@@ -19,13 +19,14 @@ PHASES = (
 )
 TUNNEL = ("epdg", "plmn", "auth", "reused", "moves", "reattaches", "child_rekeys", "ike_rekeys")
 CALL = ("answered", "mode", "registration", "rtp_received", "rtp_lost")
+AUDIO = ("audio_gap_ms", "call_kept", "mos")  # Of each step that a call lasts into.
 OF_CALLS = (*CALL, "registration_ms", "until_invite_ms", "time_to_answer_ms")
 ALL = (
     *("error", "notify", "access", "ip4", "ip6", "address_kept", "barred_plmns", "duration_ms"),
-    *(*PROBES, *PHASES, *TUNNEL, *CALL),
+    *(*PROBES, *PHASES, *TUNNEL, *CALL, *AUDIO),
 )
 
-_FLAGS = ("address_kept", "reused", "answered")
+_FLAGS = ("address_kept", "reused", "answered", "call_kept")
 _WORDS = {
     "access": ("wlan", "3gpp", "none"),
     "auth": ("eap-aka", "imei", "none"),
@@ -57,7 +58,11 @@ def read_expectations(table: Table, impossible: Mapping[str, str]) -> tuple[Expe
 def unmeasured(kinds: Collection[str], lacking: str) -> dict[str, str]:
     """Return the figures that steps of these kinds do not give, with `lacking` filled in."""
     found = {} if "probe" in kinds else dict.fromkeys(PROBES, lacking.format("probe"))
-    return found | ({} if "call" in kinds else dict.fromkeys(OF_CALLS, lacking.format("call")))
+    if "call" not in kinds:
+        found |= dict.fromkeys(OF_CALLS, lacking.format("call"))
+        if "background call" not in kinds:
+            found |= dict.fromkeys(AUDIO, lacking.format("call"))
+    return found
 
 
 def _read(table: Table, name: str) -> Expectation:

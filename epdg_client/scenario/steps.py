@@ -137,8 +137,9 @@ def _read(table: Table, number: int, earlier: Sequence[Step]) -> Step:
     table.finish()
     if do == "change-card":
         _check_card(table, keys)
-    probing = [step.do for step in earlier if step.do == "probe" and do not in ENDINGS]
-    impossible = unmeasured([do, *probing], "no {} gives that figure in this step")
+    kinds = [do, *(step.do for step in earlier if step.do == "probe" and do not in ENDINGS)]
+    kinds += ["background call" for step in earlier if step.keys.get("background")]
+    impossible = unmeasured(kinds, "no {} gives that figure in this step")
     return Step(number, do, keys, read_expectations(expectations, impossible), table.where)
 
 

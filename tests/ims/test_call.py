@@ -35,6 +35,9 @@ def test_the_result():
         "rtp_received": 50,
         "rtp_lost": 0,
         "jitter_ms": 0,
+        "audio_gap_ms": 0,
+        "round_trip_ms": 10,
+        "mos": 4.41,
         "time_to_answer_ms": 550,
     }
     assert result.timings_ms == {

@@ -9,15 +9,16 @@ from epdg_client.base.context import Context, Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint, ip_version
 from epdg_client.base.text import printable
+from epdg_client.ims.media.arrivals import PACKET_TIME, Arrivals
 from epdg_client.ims.media.codecs import OFFERED, Codec, Coder, recognise, usable_codecs
 from epdg_client.ims.media.rtp import RATE, Reception, RtpPacket, build_rtp, parse_rtp
 from epdg_client.ims.media.sdp import Stream, audio_stream, build_sdp, parse_sdp
 from epdg_client.inner.stack import IpStack, UdpSocket
 
-PACKET_TIME = 0.02
 SAMPLES = 160
 MAX_CATCH_UP = 10.0  # After a longer stall, such as a suspend, we skip ahead and send no burst.
 MAX_PORT_TRIES = 64
+MAX_UNECHOED = 250  # Packets whose time of sending we keep.
 
 _PORTS = range(61000, 65534, 2)  # Even (RFC 3550 11), and above those that Linux picks.
 _TONE_HZ = 400  # Whole cycles in a packet.
@@ -36,6 +37,10 @@ class MediaResult(NamedTuple):
     rtp_lost: int
     jitter_ms: float
     audio: bytes  # 8 kHz, mono, 16-bit little-endian.
+    arrivals: Arrivals
+    audio_gap_ms: float | None
+    round_trip_ms: float | None
+    mos: float | None
 
 
 class _Agreement(NamedTuple):
@@ -76,6 +81,8 @@ class MediaSession:
         self._incoming: dict[int, Codec] = {}
         self._coders: dict[Codec, Coder] = {}
         self._reception = Reception()
+        self._arrivals = Arrivals()
+        self._unechoed: dict[tuple[int, int], float] = {}  # By sequence number and timestamp.
         self._timer = Timer()
         self._started: float | None = None
         self._ticks = self._sent = 0
@@ -189,20 +196,23 @@ class MediaSession:
     def stop_sending(self) -> None:
         """Go on listening, for what is still on its way back."""
         self._timer.cancel()
+        self._arrivals.ended = self._arrivals.ended or self._ctx.now
 
     def stop(self) -> MediaResult:
         if self._result is None:
-            self._timer.cancel()
+            self.stop_sending()
             self._socket.close()
             self._coders.clear()
-            heard = self._reception
+            heard, codec = self._reception, self._agreement.codec.name if self._agreement else None
             self._result = MediaResult(
-                self._agreement.codec.name if self._agreement else None,
+                codec,
                 self._sent,
                 heard.received,
                 heard.lost,
                 round(heard.jitter_ms, 3),
                 bytes(heard.audio),
+                self._arrivals,
+                *self._arrivals.quality(codec),
             )
             heard.audio.clear()
         return self._result
@@ -225,11 +235,21 @@ class MediaSession:
         payload = self._coder(agreed.codec).encode(pcm.ljust(size, b"\0"))
         numbers = self._sequence + self._sent, self._first_timestamp + tick * SAMPLES, self._ssrc
         marker, self._talking = not self._talking, True
+        self._unechoed[numbers[0] % 2**16, numbers[1] % 2**32] = self._ctx.now
+        if len(self._unechoed) > MAX_UNECHOED:
+            del self._unechoed[next(iter(self._unechoed))]
         self._send(RtpPacket(agreed.payload_type, *numbers, payload, marker), agreed.remote)
 
     def _send(self, packet: RtpPacket, remote: Endpoint) -> None:
         self._sent += 1
         self._socket.send(build_rtp(packet), remote)
+
+    def _measure(self, packet: RtpPacket) -> None:
+        """A peer that echoes our packets with their numbers shows the round trip."""
+        now = self._ctx.now
+        self._arrivals.add(now, self._reception.lost)
+        if (sent := self._unechoed.pop((packet.sequence, packet.timestamp), None)) is not None:
+            self._arrivals.add_round_trip(now, now - sent)
 
     def _receive(self, data: bytes, remote: Endpoint) -> None:
         ctx, agreed = self._ctx, self._agreement
@@ -246,6 +266,7 @@ class MediaSession:
             if fault := self._reception.admit(packet, ctx.now):
                 ctx.drop(fault, f"sequence number {packet.sequence}")
             elif not self._echo:
+                self._measure(packet)
                 self._reception.place(packet, self._coder(codec).decode(packet.payload), ctx.now)
             elif self._started is not None and agreed.sending:
                 # The numbers stay, so that the caller sees the loss of both directions.
