@@ -18,7 +18,7 @@ except ModuleNotFoundError as missing:
         "The Locust user needs Locust: pip install 'epdg-client[locust]'", name=missing.name
     ) from None
 
-from epdg_client.base.errors import EpdgError
+from epdg_client.base.errors import EpdgError, handling_secrets
 from epdg_client.base.text import printable
 from epdg_client.config.load import load_settings
 from epdg_client.load import events as e
@@ -42,7 +42,8 @@ class _Share:
         self._indexes = iter(range(0))
         self.engine: Engine | None = None
         try:
-            run_on_loop(self._prepare(user))
+            with handling_secrets():
+                run_on_loop(self._prepare(user))
         except EpdgError as error:
             self._fatal(error)
 

@@ -27,8 +27,9 @@ _REPORT = (
     rb"style-src .unsafe-inline.; base-uri .none.; form-action .none.\">"
     rb"|variant,run,step,do,clock,ok,start_ms,"
 )
-# Other programs write this header too, but only we give such a file the mode 0600.
-_AUDIO = rb"(?s)RIFF....WAVEfmt \x10\0\0\0\x01\0\x01\0\x40\x1f\0\0\x80\x3e\0\0\x02\0\x10\0data"
+# Saved audio names its software (ISFT) in a chunk between the format and the samples.
+AUDIO_MARK = b"LIST\x18\0\0\0INFOISFT\x0c\0\0\0epdg-client\0"
+_AUDIO = rb"(?s)RIFF....WAVEfmt .{20}" + AUDIO_MARK
 
 
 def check_writable(*paths: File, inputs: tuple[File, ...] = ()) -> None:
@@ -65,10 +66,9 @@ def keep_foreign(path: str | os.PathLike[str]) -> None:
     with _explained(path) as target:
         if not target.is_file() or _same(target, "/dev/stdout") or _same(target, "/dev/stderr"):
             return
-        private = target.stat().st_mode & 0o077 == 0
         head = _head(target)
-    if head and not (re.match(_REPORT, head) or (private and re.match(_AUDIO, head))):
-        raise _refusal(path, "exists, and is no earlier report or audio of epdg-client")
+    if head and not (re.match(_REPORT, head) or re.match(_AUDIO, head)):
+        raise _refusal(path, "exists, and is not marked as a report or audio of epdg-client")
 
 
 def foreign_file(folder: Path, beginnings: Mapping[str, bytes | None]) -> Path | None:

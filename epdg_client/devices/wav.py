@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import io
 import math
 import os
 import struct
 import sys
-import wave
 from array import array
 from collections.abc import Sequence
 from functools import cache
@@ -15,7 +13,7 @@ from operator import mul
 
 from epdg_client.base.errors import InputError
 from epdg_client.base.files import read_bytes, write_private
-from epdg_client.base.output_files import keep_foreign
+from epdg_client.base.output_files import AUDIO_MARK, keep_foreign
 from epdg_client.base.text import printable
 from epdg_client.ims.media.g711 import a_law, mu_law
 
@@ -41,12 +39,10 @@ def read_wav(path: str | os.PathLike[str], seconds: float = math.inf) -> bytes:
 
 
 def write_wav(path: str | os.PathLike[str], pcm: bytes) -> None:
-    buffer = io.BytesIO()
-    with wave.open(buffer, "wb") as file:
-        file.setparams((1, 2, RATE, 0, "NONE", ""))
-        file.writeframes(_swapped(array("h", pcm)).tobytes())  # wave takes the machine's order.
+    header = struct.pack("<4sIHHIIHH", b"fmt ", 16, _PCM, 1, RATE, 2 * RATE, 2, 16)
+    chunks = b"WAVE" + header + AUDIO_MARK + b"data" + struct.pack("<I", len(pcm)) + pcm
     keep_foreign(path)
-    write_private(path, buffer.getvalue())
+    write_private(path, b"RIFF" + struct.pack("<I", len(chunks)) + chunks)
 
 
 def _convert(data: bytes, seconds: float) -> bytes:

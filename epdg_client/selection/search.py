@@ -71,6 +71,9 @@ class Search:
             step.unresolved = not candidate.addresses and candidate.note != BARRED
             if is_new:
                 return candidate
+        usable = any(candidate.addresses for candidate in self._given.values())
+        if usable and self._rules.failure and not self.exhausted:  # Else it is the error itself.
+            self._ctx.note(f"There may be more ePDGs. {self._rules.failure.message}", warning=True)
         self.exhausted = True
         return None
 

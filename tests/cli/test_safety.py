@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import wave
 from pathlib import Path
 
 import pytest
@@ -77,8 +78,13 @@ def test_saved_audio_replaces_neither_what_is_played_nor_a_file_from_sox(tmp_pat
     with pytest.raises(InputError, match="also an input"):
         prepare_call(Settings(), "112", 1, path, path)
     path.chmod(0o644)
-    with pytest.raises(InputError, match="no earlier"):
+    prepare_call(Settings(), "112", 1, None, path)
+    with wave.open(str(path), "wb") as file:
+        file.setparams((1, 2, 8000, 0, "NONE", ""))
+    path.chmod(0o600)
+    with pytest.raises(InputError, match="not marked") as refusal:
         prepare_call(Settings(), "112", 1, None, path)
+    assert "move the file" in refusal.value.hint
 
 
 def test_only_the_audio_that_can_be_played_is_converted(tmp_path):

@@ -159,6 +159,14 @@ def test_an_unanswered_country_query_stops():
     phone = Phone({country("002"): SERVFAIL}, country="002", epdg="192.0.2.1")
     assert (phone.hosts(), phone.stop) == ([], "naptr-unanswered")
     assert "SERVFAIL" in phone.search.stop_reason.message
+    assert phone.warnings == []
+
+
+def test_an_unanswered_country_query_after_a_usable_candidate_is_a_warning():
+    phone = Phone({country("002"): SERVFAIL}, vplmn="002-02", epdg_selection="002-02")
+    assert (phone.hosts(), phone.next()) == ([operator("002-02")], None)
+    (warning,) = phone.warnings
+    assert f"The NAPTR query for {country('002')} failed (SERVFAIL)" in warning
 
 
 def test_the_cards_emergency_selection_file_precedes_its_normal_one():

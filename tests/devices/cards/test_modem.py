@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import shutil
 import sys
 import termios
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 
@@ -164,3 +166,25 @@ def test_a_missing_extra_is_named(monkeypatch, spec, module, library, package):
     error = refusal(spec)
     assert (type(error), error.code) == (InputError, "extra-missing")
     assert f"pip install {package}" in error.hint
+
+
+def test_a_broken_extra_is_not_to_be_installed_again(monkeypatch, tmp_path):
+    (tmp_path / "smartcard.py").write_text("raise ImportError('no libpcsclite.so.1')")
+    monkeypatch.syspath_prepend(tmp_path)
+    for module in "smartcard", "epdg_client.devices.cards.pcsc":
+        monkeypatch.delitem(sys.modules, module, raising=False)
+    error = refusal("pcsc")
+    assert (error.code, "no libpcsclite.so.1" in error.message) == ("extra-missing", True)
+    assert error.hint.startswith("pyscard is installed: add the system library")
+
+
+@pytest.mark.parametrize(("path", "step"), [("/sbin/pcscd", "Start"), (None, "Install and start")])
+def test_pcscd_is_to_be_installed_only_if_it_is_missing(monkeypatch, path, step):
+    scard = mock.Mock(SCARD_S_SUCCESS=0, error=OSError)
+    scard.SCardEstablishContext.return_value = 0x8010001D, None  # SCARD_E_NO_SERVICE
+    monkeypatch.setattr(shutil, "which", lambda name: path)
+    with mock.patch.dict(sys.modules, smartcard=mock.Mock(scard=scard)):
+        sys.modules.pop("epdg_client.devices.cards.pcsc", None)
+        error = refusal("pcsc")
+    assert error.code == "pcsc-unavailable"
+    assert error.hint.startswith(f"{step} pcscd")

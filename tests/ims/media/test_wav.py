@@ -45,7 +45,7 @@ def test_round_trip_and_damage(tmp_path):
     for data, said in [
         (b"ID3" + good, "not a WAV file"),
         (good[:30], "cut short"),
-        (good[:44], "no audio"),
+        (good[: -len(pcm)], "no audio"),
         (good[:20] + b"\x55" + good[21:], "format 85"),
         (good[:22] + b"\0" + good[23:], "0 channels"),
     ]:

@@ -29,6 +29,18 @@ def connection(*args, make=establish.Connection, **options):
 
 establish.Connection = connection
 """
+SHOW_THE_VARIABLES_OF_A_FAULT = """
+import sys, traceback, types
+from epdg_client import locust_user
+
+locust_user.make_plan = None
+options = {"imsi": "001010000000001", "k": sys.argv[1], "opc": sys.argv[1]}
+environment = types.SimpleNamespace(runner=None)
+try:
+    locust_user._Share(type("User", (), dict(options=options, host="", environment=environment)))
+except TypeError as fault:
+    print(*(frame.f_locals for frame, _ in traceback.walk_tb(fault.__traceback__.tb_next)))
+"""
 
 
 def test_a_thousand_attaches_succeed_and_leave_no_sa(peerlab):
@@ -140,6 +152,13 @@ def test_ctrl_c_in_the_middle_of_a_phones_work_loses_no_tunnel(swarm):
     swarm.write(INTERRUPT_AS_A_TUNNEL_COMES_UP, attaches=1, hold="inf")
     assert swarm.leader("-u", 1, "-t", 50).wait(30) == 0
     assert swarm.stop_lab() == (1, 0)
+
+
+def test_a_fault_in_the_locust_user_leaves_no_key_in_its_frames():
+    argv = [sys.executable, "-c", SHOW_THE_VARIABLES_OF_A_FAULT, key := "5a" * 16]
+    variables = subprocess.check_output(argv, text=True, timeout=60)
+    assert "'user'" in variables
+    assert key not in variables
 
 
 def test_the_locust_user_obeys_the_guard(swarm, capfd):
