@@ -3,7 +3,7 @@
 python -m tests.interop.make_pcaps [lab | strongswan | lab/imei-only ...]
 
 Those of strongSwan need root. An old recording stays unless the new one replays and shows what
-tests/replay/shown.py says.
+tests/replaying/shown.py says.
 """
 
 import shutil
@@ -16,7 +16,7 @@ from pathlib import Path
 from epdg_client.ue.commands import Attach, Call, Ping
 from tests.harness import in_virtual_time, world
 from tests.interop.peerlab.handle import PeerLab
-from tests.replay.shown import PCAPS, SHOWN, verify
+from tests.replaying.shown import PCAPS, SHOWN, verify
 
 HOST4, HOST6 = "203.0.113.10", "2001:db8:3::10"
 PING = f"--ping {HOST4} --count 1"

@@ -7,7 +7,7 @@ import pytest
 
 from epdg_client import replay
 from tests.interop.peerlab.system import wait_for
-from tests.replay.shown import PCAPS
+from tests.replaying.shown import PCAPS
 
 
 def test_a_run_that_is_killed_replays(peerlab, tmp_path):

@@ -11,7 +11,7 @@ from epdg_client import EpdgError, replay
 from epdg_client.capture.decode import Decoder
 from epdg_client.replaying.exact import Replay
 
-SAMPLE = Path(__file__).with_name("attach-v1")
+SAMPLE = Path(__file__).parents[1] / "replay" / "attach-v1"
 
 
 def copy(folder, tmp_path):

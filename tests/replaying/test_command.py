@@ -7,8 +7,8 @@ import pytest
 
 from epdg_client import EpdgError, InputError, replay
 from epdg_client.cli.main import main
-from tests.replay import tools
-from tests.replay.tools import SAMPLE
+from tests.replaying import tools
+from tests.replaying.tools import SAMPLE
 
 
 @pytest.fixture

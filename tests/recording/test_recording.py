@@ -23,7 +23,7 @@ from epdg_client.runtime.driver import Driver
 from epdg_client.sim.usim import CardInfo
 from epdg_client.ue import commands as c
 from tests.harness import EPOCH, in_virtual_time, world
-from tests.replay.tools import SAMPLE, copy, failure, lines, rewrite, spans
+from tests.replaying.tools import SAMPLE, copy, failure, lines, rewrite, spans
 
 
 def kinds(folder):

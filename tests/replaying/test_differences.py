@@ -13,9 +13,9 @@ from epdg_client.replaying.difference import Difference, in_fields, in_json, res
 from epdg_client.ue.commands import Attach, Ping
 from epdg_client.ue.ue import Ue
 from tests.harness import in_virtual_time, world
-from tests.replay import tools
-from tests.replay.shown import PCAPS
-from tests.replay.tools import SAMPLE, difference, flip, frame_of, spans
+from tests.replaying import tools
+from tests.replaying.shown import PCAPS
+from tests.replaying.tools import SAMPLE, difference, flip, frame_of, spans
 
 HEADERS = 28  # IPv4 and UDP.
 

@@ -11,8 +11,8 @@ import time
 import pytest
 
 from epdg_client import replay
-from tests.replay.shown import PCAPS, SHOWN, verify
-from tests.replay.tools import SAMPLE
+from tests.replaying.shown import PCAPS, SHOWN, verify
+from tests.replaying.tools import SAMPLE
 
 
 @pytest.mark.parametrize("name", SHOWN)
