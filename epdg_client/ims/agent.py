@@ -37,6 +37,8 @@ class Agent:
             ctx, stack, on_request, capacity=CAPACITY, choice=options.manner.sip_transport
         )
         self.pcscfs: list[Endpoint] = []  # Best first.
+        self.on_3gpp = False
+        self.local_addresses: set[str] = set()  # Those that it has spoken from.
         self.instance = f'+sip.instance="<{options.imei.urn}>"'
         self._spoken_to: set[str] = set()
         self.endpoint.transport.admits = self._spoken_to.__contains__
@@ -63,6 +65,7 @@ class Agent:
         if not self.endpoint.transport.is_open(local):
             self.endpoint.transport.open(local)
         self._spoken_to.add(pcscf.ip)
+        self.local_addresses.add(ip)
         return Link(local, pcscf, local)
 
     def new_port(self, ip: str) -> int:
@@ -75,10 +78,14 @@ class Agent:
 
     def access_headers(self) -> list[Header]:
         """Say where the phone is (TS 24.229 7.2A.4, 7.2.15)."""
+        cell = self.options.whereabouts.cell
+        lte = "3GPP-E-UTRAN-FDD"
+        lte += f";utran-cell-id-3gpp={fields.token_or_quoted(cell)}" if cell else ""
+        if self.on_3gpp:
+            return [("P-Access-Network-Info", lte)]
         node = fields.token_or_quoted(self.options.whereabouts.bssid)
         headers = [("P-Access-Network-Info", f"IEEE-802.11;i-wlan-node-id={node}")]
-        if self.options.whereabouts.cell:
-            cell = f"utran-cell-id-3gpp={fields.token_or_quoted(self.options.whereabouts.cell)}"
+        if cell:
             age = f"cell-info-age={int(self.ctx.now)}"  # It was last seen at power-on.
-            headers.append(("Cellular-Network-Info", f"3GPP-E-UTRAN-FDD;{cell};{age}"))
+            headers.append(("Cellular-Network-Info", f"{lte};{age}"))
         return headers

@@ -1,4 +1,4 @@
-"""The IMS half of the phone, for the life of one tunnel."""
+"""The IMS half of the phone, for the life of one PDN connection."""
 
 from collections.abc import Sequence
 
@@ -46,6 +46,10 @@ class ImsClient:
     def in_call(self) -> bool:
         return self._call is not None
 
+    @property
+    def local_addresses(self) -> set[str]:
+        return self._agent.local_addresses
+
     async def call(
         self, urn: str, *, duration: float, audio: bytes | None, decided_at: float
     ) -> CallResult:
@@ -77,6 +81,12 @@ class ImsClient:
         self._agent.set_pcscfs(pcscfs)
         if self._registration is not None:
             self._registration.pcscfs_changed()
+
+    def set_access(self, *, is_3gpp: bool) -> None:
+        if self._agent.on_3gpp != is_3gpp:
+            self._agent.on_3gpp = is_3gpp
+            if self._registration is not None:
+                self._registration.access_changed()
 
     def close(self, error: EpdgError | None = None) -> None:
         """The tunnel is gone, or about to go. A call ends with `error`."""

@@ -63,7 +63,7 @@ class Registration:
         self._retired: Associations | None = None
         self._asked = EXPIRES
         self._sent = self._invalid = 0
-        self._kept_fresh = self._identified = False
+        self._kept_fresh = self._identified = self._sent_on_3gpp = False
         self._refresh_at = self._expires_at = 0.0
         self._emerg_reg = self._silence = self._next_refresh = self._retirement = Timer()
         self._attempt: Future[None] = Future()  # The latest run of `_exchange`.
@@ -91,8 +91,13 @@ class Registration:
         self._kept_fresh, ctx = wanted, self._ctx
         self._next_refresh.cancel()
         if wanted and self.valid and self._attempt.done:
-            delay = max(self._refresh_at - ctx.now, 0)
+            moved = self._sent_on_3gpp != self._agent.on_3gpp
+            delay = 0 if moved else max(self._refresh_at - ctx.now, 0)
             self._next_refresh = ctx.call_later(delay, lambda: ctx.start(self._refresh()))
+
+    def access_changed(self) -> None:
+        """A refresh tells the network of the new access."""
+        self.keep_fresh(self._kept_fresh)
 
     def pcscfs_changed(self) -> None:
         if self.outcome == "pending" and self.pcscf not in self._agent.pcscfs:
@@ -277,6 +282,7 @@ class Registration:
 
     def _send(self) -> ClientTransaction:
         self._sent += 1
+        self._sent_on_3gpp = self._agent.on_3gpp
         self._cseq += 1
         using = self._temporary or self.associations
         link = using.link if using else self._plain

@@ -73,6 +73,11 @@ class IpStack:
         self._path_mtus = PathMtus()
         self._errors = RateLimit(MAX_ERRORS_PER_SECOND)
 
+    @property
+    def ports(self) -> set[int]:
+        """The UDP and TCP ports that are open."""
+        return {local.port for local in self._udp}.union(self._tcp.ports if self._tcp else ())
+
     def source_for(self, remote_ip: str) -> str | None:
         """Return our first address of the family of `remote_ip`."""
         version = ip_version(remote_ip)

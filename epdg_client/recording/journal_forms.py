@@ -15,6 +15,7 @@ class Form(NamedTuple):
 
     dump: Callable[[Any], Any]
     load: Callable[[Any], Any]
+    absent: Any = ...  # What an older journal means by not having the field.
 
 
 def _plain(what: str, fits: Callable[[Any], object]) -> Form:
@@ -83,10 +84,10 @@ def load_fields(forms: Mapping[str, Form], data: Any) -> dict[str, Any]:
     found = {}
     TABLE.load(data)
     for name, form in forms.items():
-        if name not in data:
+        if name not in data and form.absent is ...:
             raise ValueError(f"has no {name}")
         try:
-            found[name] = form.load(data[name])
+            found[name] = form.load(data[name]) if name in data else form.absent
         except ValueError as reason:
             raise ValueError(f"has a field {name} that {reason}") from None
     return found

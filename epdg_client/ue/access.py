@@ -7,6 +7,7 @@ from typing import Protocol
 class Access(Protocol):
     """What the network gave on this access, and the way to send on it."""
 
+    is_3gpp: bool
     addresses: Sequence[str]
     pcscf: Sequence[str]
     mtu: int

@@ -1,5 +1,7 @@
 """Calls on the emergency connection, and the detach that follows them."""
 
+from collections.abc import Callable
+
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import Endpoint
@@ -20,7 +22,10 @@ SIP_PORT = 5060
 class Calling:
     """One IMS client, which is kept so that a redial finds the registration."""
 
-    def __init__(self, handset: Handset, stack: IpStack, access: Access) -> None:
+    def __init__(
+        self, handset: Handset, stack: IpStack, access: Access, detach: Callable[[], None]
+    ) -> None:
+        self._detach = detach
         self._handset = handset
         self._stack = stack
         self._access = access
@@ -40,8 +45,6 @@ class Calling:
 
     async def call(self, call: Call, decided_at: float, *, limited: bool) -> CallResult:
         handset, settings, card = self._handset, self._handset.settings, self._handset.card
-        if self.in_call:
-            raise EpdgError("call-in-progress", "The phone is in a call.", "Let it end first.")
         self._access.check_guard()
         urn = service_urn(
             call.dialled,
@@ -64,7 +67,7 @@ class Calling:
         if not self._closed:
             if linger:
                 handset.ctx.note(f"staying attached for {linger:g} s, in case of a redial")
-            self._inactivity = handset.ctx.call_later(linger, lambda: self._access.delete())
+            self._inactivity = handset.ctx.call_later(linger, self._detach)
         return result
 
     def hang_up(self) -> None:
@@ -73,16 +76,20 @@ class Calling:
 
     def follow(self, access: Access) -> None:
         """The access is another, or its ePDG, addresses or P-CSCFs are."""
-        self._access = access
+        handed_over, self._access = access.is_3gpp != self._access.is_3gpp, access
+        if handed_over and self._ims:  # It can do without a family that it has not used.
+            self._addresses = list(self._ims.local_addresses)
         try:
             access.check_guard()
         except InputError as error:
             self._drop_client(error)
         if not set(self._addresses) <= set(self._stack.addresses):
-            message = "The new tunnel has other inner addresses, so the call cannot go on."
+            what = "The handover did not keep the" if handed_over else "The new tunnel has other"
+            message = f"{what} inner addresses, so the call cannot go on."
             self._drop_client(EpdgError("address-changed", message, "Call again."))
         elif self._ims:
             self._ims.set_pcscfs(self._pcscfs())
+            self._ims.set_access(is_3gpp=access.is_3gpp)
 
     def close(self, error: EpdgError) -> None:
         self._closed = True
@@ -91,6 +98,8 @@ class Calling:
 
     def _client(self) -> ImsClient:
         handset, settings = self._handset, self._handset.settings
+        if not self._pcscfs() and self._access.is_3gpp:
+            raise no_pcscf_on_3gpp()
         if not self._pcscfs():
             raise EpdgError(
                 "no-pcscf",
@@ -107,6 +116,7 @@ class Calling:
                 identity=self._identity(),
                 pcscfs=self._pcscfs(),
             )
+            self._ims.set_access(is_3gpp=self._access.is_3gpp)
         return self._ims
 
     def _identity(self) -> ImsIdentity | None:
@@ -123,3 +133,9 @@ class Calling:
     def _pcscfs(self) -> list[Endpoint]:
         given = [Endpoint(ip, SIP_PORT) for ip in self._access.pcscf]
         return list(self._handset.settings.whereabouts.pcscf) or given
+
+
+def no_pcscf_on_3gpp() -> InputError:
+    return InputError(
+        "no-pcscf", "A 3GPP interface names no P-CSCF to call through.", "Give --pcscf."
+    )

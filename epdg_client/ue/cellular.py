@@ -2,29 +2,45 @@
 
 from collections.abc import Callable, Sequence
 
-from epdg_client.base.context import Context
+from epdg_client.base.errors import EpdgError
+from epdg_client.base.tasks import Future
 from epdg_client.ue.commands import Join3gpp
 from epdg_client.ue.connection import Connection
+from epdg_client.ue.guard import check_cellular_guard
+from epdg_client.ue.handset import Handset
 from epdg_client.ue.outputs import CellularPacket
 
 
 class CellularAccess:
-    def __init__(self, ctx: Context, connection: Connection, given: Join3gpp) -> None:
+    is_3gpp = True
+
+    def __init__(self, handset: Handset, connection: Connection, given: Join3gpp) -> None:
         self.connection = connection
         self.held = given.ip4, given.ip6
         self.addresses: Sequence[str] = [each.partition("/")[0] for each in self.held if each]
         self.pcscf: Sequence[str] = given.pcscf
         self.mtu = given.mtu
-        self.send: Callable[[bytes], None] = lambda packet: ctx.emit(CellularPacket(packet))
+        self.send: Callable[[bytes], None] = lambda packet: handset.ctx.emit(CellularPacket(packet))
+        self.closed: Future[None] = Future()
+        self._handset = handset
+        self._interface = given.interface
         connection.accesses.append(self)
 
     @property
     def up(self) -> bool:
-        return self in self.connection.accesses
+        return not self.closed.done
 
     def check_guard(self) -> None:
-        """It leads only to the embedded lab."""
+        if self._interface:
+            waived = self._handset.settings.call.allow_live_call
+            warning = check_cellular_guard(self._interface, waived=waived)
+            self._handset.ctx.note(warning, warning=True)
 
     def delete(self) -> None:
         if self.up:
             self.connection.release(self, None)
+            self.closed.set(None)
+
+
+def not_on_3gpp() -> EpdgError:
+    return EpdgError("not-attached", "The phone is not on 3GPP access.", "Attach there first.")

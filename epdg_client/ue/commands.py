@@ -29,13 +29,19 @@ class Attach(NamedTuple):
 
 
 class Join3gpp(NamedTuple):
-    """Take up 3GPP access. If a tunnel has these addresses, its connection is handed over."""
+    """Take up 3GPP access, for a new connection or for that of a tunnel with these addresses.
+
+    In a handover it ends when the tunnel has gone.
+    """
 
     ip4: str | None
     ip6: str | None  # ADDRESS/LENGTH
     pcscf: tuple[str, ...] = ()
     mtu: int = 1400
     after: float = 0.0  # Seconds until the phone hears of it, and sends there.
+    handover: bool = False  # Hand the tunnel's connection over, even if it loses its addresses.
+    release: float = 15.0  # Seconds for the ePDG to delete that tunnel, before the phone does.
+    interface: str | None = None  # The name of a real one, which may lead anywhere.
 
 
 class Detach(NamedTuple):
@@ -43,7 +49,7 @@ class Detach(NamedTuple):
 
 
 class Hold(NamedTuple):
-    """Wait, but no longer than the tunnel lasts. Fails if the tunnel is lost."""
+    """Wait, but no longer than the tunnel lasts, or else 3GPP access. Fails if it is lost."""
 
     seconds: float
 
@@ -88,6 +94,7 @@ class Call(NamedTuple):
     dialled: str = "112"
     duration: float | None = None  # None: that of the settings.
     audio: bytes | None = None  # None: a tone.
+    over: str = "wlan"  # Or "3gpp", where the phone must be already.
 
 
 class HangUp(NamedTuple):

@@ -36,10 +36,15 @@ class Connection:
                 self.calling.close(error or detached())
             self.stack.close()
 
+    def delete(self) -> None:
+        """In a handover there are two accesses to give up."""
+        for access in list(self.accesses):
+            access.delete()
+
     def for_calls(self) -> "Calling":
         from epdg_client.ue.calling import Calling  # An attach alone needs none of IMS.
 
-        self.calling = self.calling or Calling(self._handset, self.stack, self.access)
+        self.calling = self.calling or Calling(self._handset, self.stack, self.access, self.delete)
         return self.calling
 
 

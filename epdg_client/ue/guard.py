@@ -66,3 +66,12 @@ def check_guard(
             f"it leads to the live network, {risk}."
         )
     return None
+
+
+def check_cellular_guard(interface: str, *, waived: bool) -> str:
+    """Raise InputError for a call over a real 3GPP interface. If that is waived, warn."""
+    why = f"Nothing shows where the interface {interface} leads, so {_RISKS['call']}."
+    if not waived:
+        hint = "If it is a test network, or the operator has agreed, add --allow-live-call."
+        raise InputError("live-call", why, hint)
+    return f"--allow-live-call has turned the guard off. {why}"

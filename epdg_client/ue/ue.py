@@ -19,7 +19,7 @@ from epdg_client.inner.ping import Ping, PingResult
 from epdg_client.selection.search import Candidate
 from epdg_client.sim.usim import CardInfo
 from epdg_client.ue import commands as c
-from epdg_client.ue.cellular import CellularAccess
+from epdg_client.ue.cellular import CellularAccess, not_on_3gpp
 from epdg_client.ue.connection import Connection, detached
 from epdg_client.ue.handset import Handset, home_plmn
 from epdg_client.ue.memory import Memory
@@ -51,10 +51,13 @@ class Ue:
         return self._emergency() or (self.tunnels[-1] if self.tunnels else None)
 
     @property
+    def on_3gpp(self) -> CellularAccess | None:
+        return self.cellular if self.cellular and self.cellular.up else None
+
+    @property
     def connections(self) -> list[Connection]:
         """That of `wlan`, then the one on 3GPP access."""
-        accesses = self.wlan, self.cellular if self.cellular and self.cellular.up else None
-        return list(dict.fromkeys(each.connection for each in accesses if each))
+        return list(dict.fromkeys(each.connection for each in (self.wlan, self.on_3gpp) if each))
 
     @property
     def idle(self) -> bool:
@@ -142,8 +145,8 @@ class Ue:
             goal, attached = await attaching
         finally:
             self._attaching = None
-        old = self.cellular
-        if not (old and old.up and old.held == (command.ip4, command.ip6)):
+        old = self.on_3gpp
+        if old and old.held != (command.ip4, command.ip6):
             old = None
         connection = old.connection if old else Connection(self.handset)
         wlan = WlanAccess(self.handset, connection, goal, attached)
@@ -161,16 +164,27 @@ class Ue:
         self._apply_sharing()
 
     async def _join_3gpp(self, command: c.Join3gpp) -> None:
+        """Make before break: the tunnel delivers until it is deleted (TS 23.402 8.2.1)."""
+        if command.handover:
+            old: WlanAccess | None = self._need_tunnel()
+        else:
+            old = next((each for each in self.tunnels if each.held == command[:2]), None)
         if self.cellular:
             self.cellular.delete()
-        old = next((each for each in self.tunnels if each.held == command[:2]), None)
         connection = old.connection if old else Connection(self.handset)
-        cellular = self.cellular = CellularAccess(self.ctx, connection, command)
+        command = command._replace(pcscf=command.pcscf or tuple(old.pcscf if old else ()))
+        cellular = self.cellular = CellularAccess(self.handset, connection, command)
         if old and command.after:
             await self.ctx.sleep(command.after)
         if cellular.up:
             connection.use(cellular)
             self._apply_sharing()
+        if old:
+            if old.up:  # A new attach that is under way would take the connection back.
+                with self.ctx.sleep(command.release) as time:
+                    await first(old.closed, time)
+            old.delete()
+            await old.closed
 
     async def _detach(self, command: object = None) -> bool:
         if self._attaching:
@@ -185,12 +199,13 @@ class Ue:
 
     async def _hold(self, command: c.Hold) -> None:
         error = self.lost
-        if held := self.wlan:
+        if held := self.wlan or self.on_3gpp:
             with (
                 Future() if command.seconds == math.inf else self.ctx.sleep(command.seconds) as time
             ):
                 await first(held.closed, time)
-            error = held.closed.result().error if held.closed.done else None
+            ending = held.closed.result() if held.closed.done else None
+            error = ending.error if ending else None
         if error:
             raise error
 
@@ -261,6 +276,14 @@ class Ue:
 
     async def _call(self, command: c.Call) -> "CallResult":
         decided_at, wlan = self.ctx.now, self._emergency()
+        if self.in_call:
+            raise EpdgError("call-in-progress", "The phone is in a call.", "Let it end first.")
+        if command.over == "3gpp":
+            if self.on_3gpp is None:
+                raise not_on_3gpp()
+            calling = self.on_3gpp.connection.for_calls()
+            limited = self._limited(authenticated=self.handset.card is not None)
+            return await calling.call(command, decided_at, limited=limited)
         if wlan is None or wlan.session.deleting:
             if wlan:  # Too late for this tunnel.
                 await wlan.closed
@@ -274,13 +297,14 @@ class Ue:
             await self._attach(c.Attach(None, *held))
             wlan = self._need_tunnel()
         calling = wlan.connection.for_calls()
-        return await calling.call(command, decided_at, limited=self._limited(wlan))
+        limited = self._limited(authenticated=wlan.describe().auth != "imei")
+        return await calling.call(command, decided_at, limited=limited)
 
-    def _limited(self, wlan: WlanAccess) -> bool:
+    def _limited(self, *, authenticated: bool) -> bool:
         """In limited service the network takes nothing from this phone but emergency calls."""
         bars = self.handset.memory.current_bars(self.handset.unix_time)
         barred = any(bar.whole_plmn and not bar.emergency for bar in bars)
-        return wlan.describe().auth == "imei" or self.handset.normal_refused or barred
+        return not authenticated or self.handset.normal_refused or barred
 
     async def _hang_up(self, command: object = None) -> None:
         for connection in self.connections:

@@ -1,16 +1,19 @@
-"""The simulated 3GPP leg is an access of the phone's own PDN connection."""
+"""3GPP access is an access of the phone's own PDN connection, so a call outlives a handover."""
 
 import asyncio
 
+import pytest
+
 import epdg_client
-from epdg_client.ue.commands import Attach, Join3gpp, Ping
+from epdg_client.base.errors import InputError
+from epdg_client.ue.commands import Attach, Call, Join3gpp, Ping
 from tests.harness import run_in_virtual_time, world
 
 
-async def join(w, phone, **held):
+async def join(w, phone, interface=None, **held):
     leg = w.lab.pgw.attach_3gpp(ip="4", delay=0.01, **held)
     leg.on_packet, phone.on_cellular = phone.receive_cellular, leg.send
-    await phone.run(Join3gpp(leg.ip4, None, after=0.01))
+    await phone.run(Join3gpp(leg.ip4, None, ("203.0.113.20",), after=0.01, interface=interface))
     return leg
 
 
@@ -30,3 +33,23 @@ def test_one_ping_crosses_both_handovers_and_replays(tmp_path):
 
     run_in_virtual_time(run())
     assert epdg_client.replay(tmp_path)["result"]["ping"]["received"] == 30
+
+
+def test_a_call_over_a_real_interface_needs_the_guard_turned_off():
+    async def run():
+        async with world() as w:
+            phone = await w.phone()
+            await join(w, phone, "wwan0")
+            phone.on_cellular = lambda packet: pytest.fail("a packet has left")
+            with pytest.raises(InputError, match="wwan0") as caught:
+                await phone.run(Call(over="3gpp"))
+            assert caught.value.code == "live-call"
+
+            phone = await w.phone(allow_live_call=True)
+            await join(w, phone, "wwan0")
+            assert (await phone.run(Call(duration=0.1, over="3gpp"))).answered
+            assert "where the interface wwan0 leads" in phone.warnings[0]
+            await asyncio.sleep(0.01)
+            assert phone.ue.idle
+
+    run_in_virtual_time(run())

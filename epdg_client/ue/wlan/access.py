@@ -42,6 +42,7 @@ class Loss(NamedTuple):
 
 
 class WlanAccess:
+    is_3gpp = False
     session: Session
     attempt: Attempt
     local_address: str  # The one in use, or the one that it is moving to.
