@@ -2,20 +2,23 @@
 
 import ipaddress
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from epdg_client.base.errors import EpdgError, MalformedError
+from epdg_client.base.errors import EpdgError, InputError, MalformedError
 from epdg_client.base.net import ESP, UDP, Datagram, Endpoint
+from epdg_client.base.text import printable
 from epdg_client.capture.esp import HEADER_SIZE, EspReader, describe_header
 from epdg_client.capture.frame import Content, Frame, Recent
-from epdg_client.capture.ike import IkeReader, looks_like_ike
-from epdg_client.capture.keys import KeyTables
+from epdg_client.capture.ike import IkeReader, header_of, looks_like_ike
+from epdg_client.capture.keying.problems import KeyProblems
+from epdg_client.capture.keying.tables import KeyTables
 from epdg_client.capture.names import Names
 from epdg_client.capture.packets import IpReader, read_tcp, read_udp
-from epdg_client.capture.problems import KeyProblems
-from epdg_client.capture.rules import MAX_FINDINGS, Finding, Judge
+from epdg_client.capture.rules.judge import MAX_FINDINGS, Finding, Judge
+from epdg_client.capture.session import Session
 from epdg_client.capture.skipped import Skipped, kind_of_frame, kind_of_packet
+from epdg_client.capture.tracker import Tracker
 from epdg_client.ike.wire.constants import KEEPALIVE, NON_ESP_MARKER, Exchange, name_of
 from epdg_client.ike.wire.message import is_protected
 from epdg_client.inner.ip import TCP, IpPacket
@@ -28,12 +31,18 @@ _FAILURES = ("wrong-capture-key", "key-unusable", "no-key-fits", "nothing-to-dec
 
 
 class Decoder:
-    """Iterate over `frames()` once. `findings`, `warnings` and `error` are then set.
+    """Iterate over `frames()` once. `sessions`, `findings`, `warnings` and `error` are then set.
 
     `keys` is the folder of Wireshark's tables; by default, the capture's. Raises InputError.
+    `keep` picks the sessions that hold on to their messages.
     """
 
-    def __init__(self, capture: Path, keys: Path | None = None) -> None:
+    def __init__(
+        self,
+        capture: Path,
+        keys: Path | None = None,
+        keep: Callable[[Session], bool] = lambda _: False,
+    ) -> None:
         self.packets = 0
         self.skipped = Skipped()
         self.findings: list[Finding] = []
@@ -47,6 +56,8 @@ class Decoder:
         self._ike = IkeReader(self._keys, self._problems)
         self._esp = EspReader(self._keys, self._problems)
         self._judge = Judge(self._names)
+        self._tracker = Tracker(self._names, keep, lambda *_: None, lambda *_: None)
+        self.sessions = self._tracker.sessions
         self._epdgs: Recent[Endpoint, None] = Recent()  # With port 0 too, for ESP without UDP.
         self._nat_t: Recent[tuple[Endpoint, Endpoint], None] = Recent()
         self._unknown_links: Counter[int] = Counter()
@@ -106,6 +117,7 @@ class Decoder:
         frame = Frame(self.packets, time, datagram, self._from_ue(datagram, content), content)
         if content.protocol == "ike":
             self._judge.see(frame)
+        self._tracker.see(frame)
         return frame
 
     def _read(
@@ -154,7 +166,8 @@ class Decoder:
             epdg = datagram.source if data[19] & 0x20 else datagram.destination
             self._epdgs[epdg] = self._epdgs[Endpoint(epdg.ip, 0)] = None
         if not whole:
-            return Content("ike", name_of(Exchange, data[18]), is_protected(data), problem=_SNAPPED)
+            name, header = name_of(Exchange, data[18]), header_of(data)
+            return Content("ike", name, is_protected(data), problem=_SNAPPED, header=header)
         return self._ike.read(data)
 
     def _read_esp(self, datagram: Datagram, time: float, whole: bool) -> Content:
@@ -176,6 +189,7 @@ class Decoder:
 
     def _conclude(self, whole: bool) -> None:
         incomplete = self._ip.finish()
+        self._tracker.finish()
         self.findings = self._judge.finish(whole=whole and not incomplete)
         self.warnings += self._problems.summary()
         for link_type, count in self._unknown_links.items():
@@ -195,6 +209,12 @@ class Decoder:
                 "fragments-missing",
                 f"{incomplete} IP packets were skipped, since the capture lacks some fragments.",
                 "The path dropped them, or a capture filter did: one by port takes only the first.",
+            )
+        if left_out := self._tracker.count - len(self.sessions):
+            self._warn(
+                "sessions-left-out",
+                f"The last {left_out} sessions are judged, but not listed.",
+                "Split the capture to see them all.",
             )
         if self._judge.left_out:
             self._warn(
@@ -227,6 +247,28 @@ class Decoder:
         if self.warnings:  # What went wrong first is the better lead.
             hint = self.warnings[0].hint
         self._warn("nothing-to-decode", f"{message} {self.skipped.sentence()}".rstrip(), hint)
+
+
+def read_sessions(capture: Path, keys: Path | None, number: int | None = None) -> list[Session]:
+    """Return each attach with its messages, or only the one with this number. Raises InputError."""
+    decoder = Decoder(capture, keys, lambda session: number in (None, session.number))
+    for _ in decoder.frames():
+        pass
+    attaches = [each for each in decoder.sessions if each.epdg]
+    name = printable(str(capture))
+    if not attaches:
+        raise InputError(
+            "no-session",
+            f"{name} holds no attach.",
+            "Capture between the phone and the ePDG, from the first IKE_SA_INIT.",
+        )
+    if chosen := [each for each in attaches if number in (None, each.number)]:
+        return chosen
+    raise InputError(
+        "no-session",
+        f"{name} has no attach with the number {number}.",
+        "`epdg-client decode` lists its sessions.",
+    )
 
 
 def _likeness_to_ue(end: Endpoint) -> tuple[bool, bool, int, str]:

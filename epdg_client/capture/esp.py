@@ -4,9 +4,9 @@ from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import ESP, UDP
 from epdg_client.capture.frame import Content
 from epdg_client.capture.inner import InnerTraffic
-from epdg_client.capture.keys import KeyTables
+from epdg_client.capture.keying.problems import KeyProblems
+from epdg_client.capture.keying.tables import KeyTables
 from epdg_client.capture.packets import IpReader
-from epdg_client.capture.problems import KeyProblems
 from epdg_client.esp.sa import NO_NEXT_HEADER, strip_trailer
 from epdg_client.inner.ip import ICMP, ICMPV6, IPV4, IPV6, TCP, IpPacket, transport_checksum
 from epdg_client.recording.wireshark_keys import ESP_TABLE
@@ -38,27 +38,30 @@ class EspReader:
             return Content("esp", describe_header(data), True, problem=str(error))
         carried = IpPacket(packet.source, packet.destination, protocol, payload)
         try:
-            inner, summary, problem = self._explain(carried, time, depth)
+            return self._explain(carried, time, depth)
         except MalformedError as error:
-            inner, summary, problem = None, describe_header(data), f"malformed inside: {error}"
-        return Content("esp", summary, True, True, inner, problem, payload)
+            problem = f"malformed inside: {error}"
+            return Content("esp", describe_header(data), True, True, None, problem, payload)
 
-    def _explain(
-        self, packet: IpPacket, time: float, depth: int
-    ) -> tuple[str | None, str, str | None]:
+    def _explain(self, packet: IpPacket, time: float, depth: int) -> Content:
+        plaintext, transport_mode = packet.payload, packet.protocol not in (IPV4, IPV6)
         if packet.protocol == NO_NEXT_HEADER:
-            return None, "ESP dummy packet", None
-        if packet.protocol in (IPV4, IPV6):
+            return Content("esp", "ESP dummy packet", True, True, message=plaintext)
+        if not transport_mode:
             whole = self._ip.read(packet.payload, time)
             if whole is None:
-                return "ip", "IP fragment", None
+                return Content("esp", "IP fragment", True, True, "ip", message=plaintext)
             packet = whole
         if packet.protocol == UDP and self._keys.names_spi(int.from_bytes(packet.payload[8:12])):
             packet = packet._replace(protocol=ESP, payload=packet.payload[8:])
         if packet.protocol == ESP and depth < MAX_NESTING:
             nested = self.read(packet, time, depth + 1)
-            return nested.inner or "esp", f"{nested.summary} (nested ESP)", nested.problem
-        return *self._traffic.describe(packet), None
+            summary, inner = f"{nested.summary} (nested ESP)", nested.inner or "esp"
+            return nested._replace(summary=summary, decrypted=True, inner=inner, message=plaintext)
+        found = self._traffic.describe(packet)
+        if transport_mode:
+            found = found._replace(protected=True)
+        return Content("esp", found.summary, True, True, found.protocol, None, plaintext, found)
 
     def _open(self, packet: IpPacket, nested: bool) -> tuple[bytes, int]:
         spi = int.from_bytes(packet.payload[:4])

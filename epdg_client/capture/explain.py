@@ -9,7 +9,7 @@ from epdg_client.eap.packet import RESPONSE, TYPE_IDENTITY, parse_eap
 from epdg_client.ike.wire.constants import Exchange, TransformType, name_of
 from epdg_client.ike.wire.describe import describe_payload
 from epdg_client.ike.wire.message import Header, Message
-from epdg_client.ike.wire.payloads import Eap, Payload, Sa, Transform
+from epdg_client.ike.wire.payloads import Eap, Payload, Proposal, Sa, Transform
 
 MAX_TRANSFORMS_SHOWN = 6
 _NAMES = {
@@ -17,6 +17,7 @@ _NAMES = {
     **{Transform(TransformType.INTEG, each.id): each.name for each in INTEGRITIES.values()},
     **{Transform(TransformType.PRF, each.id): each.name for each in PRFS.values()},
     **{Transform(TransformType.DH, each.id): each.name for each in GROUPS.values()},
+    Transform(TransformType.ESN, 0): "noesn",
     Transform(TransformType.ESN, 1): "esn",
 }
 
@@ -43,12 +44,32 @@ def _proposals(sa: Sa) -> str:
     first, *others = sa.proposals
     if others or len(first.transforms) > MAX_TRANSFORMS_SHOWN:
         return f"{len(sa.proposals)} proposal{'s' * bool(others)}"
-    names = "-".join(
-        _NAMES.get(each) or f"{name_of(TransformType, each.type)}:{each.id}"
-        for each in first.transforms
-        if each.id
-    )
+    names = "-".join(transform_name(each) for each in first.transforms if each.id)
     return f"{names} SPI 0x{first.spi.hex()}" if first.spi else names
+
+
+def transform_name(transform: Transform) -> str:
+    if name := _NAMES.get(transform):
+        return name
+    bits = f"/{transform.key_bits}" if transform.key_bits else ""
+    return f"{name_of(TransformType, transform.type)}:{transform.id}{bits}"
+
+
+def suite_name(chosen: Proposal) -> str:
+    """In the order of `tunnel.ike` and `tunnel.esp`, whatever the order on the wire."""
+    place: dict[int, int] = {TransformType.PRF: 3, TransformType.INTEG: 2}
+    ordered = sorted(chosen.transforms, key=lambda each: place.get(each.type, each.type))
+    return "-".join(transform_name(each) for each in ordered if each.id)
+
+
+def eap_identity(packet: bytes) -> bytes | None:
+    try:
+        eap = parse_eap(packet)
+        if (eap.code, eap.type) == (RESPONSE, TYPE_IDENTITY):
+            return eap.data
+        return parse_aka(packet).attributes.get(AT_IDENTITY)
+    except MalformedError:
+        return None
 
 
 def _eap_detail(packet: bytes) -> str:

@@ -1,9 +1,16 @@
 """What the decoder gives for one packet, and the bounded table that keeps its memory flat."""
 
 from collections import OrderedDict
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from epdg_client.base.net import Datagram, Endpoint
+from epdg_client.capture.salvage import Break
+from epdg_client.ike.wire.message import Header
+from epdg_client.ims.sip.message import SipMessage
+from epdg_client.inner.icmp import Echo
+
+if TYPE_CHECKING:
+    from dns.message import Message as DnsMessage
 
 MAX_REMEMBERED = 4096  # Of each kind: IKE SAs, addresses, TCP streams.
 
@@ -21,16 +28,33 @@ class Recent(OrderedDict[K, V]):
             self.popitem(last=False)
 
 
+class Inner(NamedTuple):
+    """An IP packet's traffic, in a tunnel or outside one."""
+
+    protocol: str
+    summary: str
+    source: Endpoint
+    destination: Endpoint
+    detail: "Echo | DnsMessage | dict[str, Any] | None" = None
+    sip: tuple[SipMessage, ...] = ()
+    transport: str = "udp"
+    protected: bool = False  # By ESP in transport mode.
+
+
 class Content(NamedTuple):
     """What a datagram holds. All text is printable."""
 
-    protocol: str  # dns, ike, esp or keepalive
+    protocol: str  # dns, ike, esp, keepalive or, outside a tunnel, sip
     summary: str
     protected: bool = False
     decrypted: bool = False
     inner: str | None = None  # The innermost protocol in ESP, such as icmp, sip or rtp.
     problem: str | None = None  # Why not all of it could be read.
-    message: object = None  # A whole IKE `Message`, or the plaintext payload of ESP.
+    message: object = None  # An IKE `Message`, or the plaintext payload of ESP.
+    carried: Inner | None = None
+    header: Header | None = None  # Of IKE that gave no message.
+    broken: Break | None = None  # `message` is only what could be read.
+    fragments: int = 1
 
 
 class Frame(NamedTuple):
@@ -39,23 +63,4 @@ class Frame(NamedTuple):
     datagram: Datagram
     from_ue: bool
     content: Content
-
-    def as_dict(self) -> dict[str, object]:
-        """Return an item of the JSON result's `frames`."""
-        content = self.content
-        return {
-            "number": self.number,
-            "time": round(self.time, 6),
-            "source": _address(self.datagram.source),
-            "destination": _address(self.datagram.destination),
-            "protocol": content.protocol,
-            "protected": content.protected,
-            "decrypted": content.decrypted,
-            "inner": content.inner,
-            "summary": content.summary,
-            "problem": content.problem,
-        }
-
-
-def _address(endpoint: Endpoint) -> str:
-    return str(endpoint) if endpoint.port else endpoint.ip
+    encapsulation: tuple[str, ...] = ()  # The outermost first.

@@ -3,9 +3,10 @@
 from epdg_client.base.errors import MalformedError
 from epdg_client.capture import explain
 from epdg_client.capture.frame import Content, Recent
-from epdg_client.capture.keys import KeyTables
-from epdg_client.capture.problems import KeyProblems
-from epdg_client.capture.row_cipher import RowCipher
+from epdg_client.capture.keying.problems import KeyProblems
+from epdg_client.capture.keying.row_cipher import RowCipher
+from epdg_client.capture.keying.tables import KeyTables
+from epdg_client.capture.salvage import salvage
 from epdg_client.ike.wire.constants import Exchange, name_of
 from epdg_client.ike.wire.fragments import Reassembly
 from epdg_client.ike.wire.message import (
@@ -34,6 +35,32 @@ def looks_like_ike(data: bytes, *, exact: bool) -> bool:
     )
 
 
+def header_of(data: bytes) -> Header:
+    """Read the header, whatever length it gives."""
+    return parse_header(data[:24] + HEADER_SIZE.to_bytes(4))
+
+
+def _malformed(header: Header, first: int, chain: bytes, why: str, protected: bool) -> Content:
+    payloads, broken = salvage(first, chain, why)
+    message = Message(header, payloads)
+    summary = explain.explain(message) if payloads else explain.title(header)
+    problem = f"malformed: {why} (at octet {broken.offset} of the payloads)"
+    return Content("ike", summary, protected, protected, None, problem, message, broken=broken)
+
+
+def _lacking_pad_length(header: Header, data: bytes, row: RowCipher) -> Content | None:
+    """A sender that has no padding to add may leave out the octet that says so."""
+    if data[16] == ENCRYPTED_FRAGMENT:
+        return None
+    try:
+        chain = row.cipher.open(data, HEADER_SIZE + 4)
+        parse_payloads(data[HEADER_SIZE], chain)
+    except MalformedError:
+        return None
+    why = "the Pad Length octet of RFC 7296 3.14 is missing"
+    return _malformed(header, data[HEADER_SIZE], chain, why, True)
+
+
 class IkeReader:
     def __init__(self, keys: KeyTables, problems: KeyProblems) -> None:
         self._keys = keys
@@ -43,13 +70,16 @@ class IkeReader:
     def read(self, data: bytes) -> Content:
         """`data` passed `looks_like_ike`."""
         protected = is_protected(data)
+        header = header_of(data)
         try:
             if protected:
                 return self._decrypt(parse_header(data), data)
             message = parse_message(data)
         except MalformedError as error:
+            if not protected:
+                return _malformed(header, data[16], data[HEADER_SIZE:], str(error), False)
             summary = name_of(Exchange, data[18])
-            return Content("ike", summary, protected, problem=f"malformed: {error}")
+            return Content("ike", summary, True, problem=f"malformed: {error}", header=header)
         return Content("ike", explain.explain(message), message=message)
 
     def _decrypt(self, header: Header, data: bytes) -> Content:
@@ -64,15 +94,19 @@ class IkeReader:
         for row in rows:
             if not row.problem:
                 try:
-                    return self._plaintext(header, title, unprotect(data, row.cipher), row)
+                    content = self._plaintext(header, title, unprotect(data, row.cipher), row)
                 except MalformedError as error:
-                    why = error
+                    content, why = None, error
+                if content is None or content.broken:
+                    content = _lacking_pad_length(header, data, row) or content
+                if content:
+                    return content
         sa = f"IKE SA {header.spi_i.hex()}/{header.spi_r.hex()}"
         if rows:
             problem = self._problems.failed(sa, rows, why)
         else:
             problem = self._problems.missing(sa, IKE_TABLE)
-        return Content("ike", f"{title}: encrypted", True, problem=problem)
+        return Content("ike", f"{title}: encrypted", True, problem=problem, header=header)
 
     def _plaintext(self, header: Header, title: str, piece: Piece, row: RowCipher) -> Content:
         """Raises MalformedError if the fault may be the key's."""
@@ -86,7 +120,7 @@ class IkeReader:
                 joined, title = None, f"{title} ({error})"
             if joined is None:
                 self._fragments[key] = reassembly
-                return Content("ike", title, True, True)
+                return Content("ike", title, True, True, header=header)
             whole = joined
         try:
             message = Message(header, parse_payloads(whole.first_payload, whole.plaintext))
@@ -94,7 +128,8 @@ class IkeReader:
             # Only under AEAD does a right ICV prove the encryption key.
             if not row.proved and row.keys and row.keys.integrity:
                 raise MalformedError(f"it decrypts to nonsense ({error})") from None
-            return Content("ike", title, True, True, problem=f"malformed: {error}")
+            return _malformed(header, whole.first_payload, whole.plaintext, str(error), True)
         row.proved = True
         joining = f" (from {piece.total} fragments)" if piece.total > 1 else ""
-        return Content("ike", explain.explain(message) + joining, True, True, message=message)
+        summary = explain.explain(message) + joining
+        return Content("ike", summary, True, True, message=message, fragments=piece.total)

@@ -6,7 +6,7 @@ import struct
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import UDP, Endpoint
 from epdg_client.base.text import printable
-from epdg_client.capture.frame import Recent
+from epdg_client.capture.frame import Inner, Recent
 from epdg_client.capture.names import DNS_PORT, describe_dns, parse_dns
 from epdg_client.capture.packets import FIN, RST, SYN, Segment, read_tcp, read_udp
 from epdg_client.capture.sip import explain_sip
@@ -52,36 +52,52 @@ class InnerTraffic:
         self._streams: Recent[tuple[Endpoint, Endpoint], _Stream] = Recent()
         self._media: Recent[int, dict[int, str]] = Recent()  # By port: the payload types' names.
 
-    def describe(self, packet: IpPacket) -> tuple[str, str]:
-        """Return the protocol and a printable line. Raises MalformedError."""
+    def describe(self, packet: IpPacket) -> Inner:
+        """Raises MalformedError."""
         if packet.protocol == UDP:
             return self._udp(packet)
         if packet.protocol == TCP:
             return self._tcp(read_tcp(packet))
         route = f"{packet.source} > {packet.destination}"
+        ends = Endpoint(packet.source, 0), Endpoint(packet.destination, 0)
         if packet.protocol in (ICMP, ICMPV6):
-            return "icmp", f"ICMP {_icmp(packet)}, {route}"
-        return "ip", f"IP protocol {packet.protocol}, {route}"
+            what, echo = _icmp(packet)
+            return Inner("icmp", f"ICMP {what}, {route}", *ends, echo)
+        return Inner("ip", f"IP protocol {packet.protocol}, {route}", *ends)
 
-    def _udp(self, packet: IpPacket) -> tuple[str, str]:
+    def may_be_sip(self, packet: IpPacket) -> bool:
+        """A quick test, for traffic outside a tunnel."""
+        if packet.protocol == UDP:
+            return bool(_SIP_START.match(packet.payload, 8))
+        if packet.protocol != TCP:
+            return False
+        segment = read_tcp(packet)
+        return segment[:2] in self._streams or bool(_SIP_START.match(segment.data))
+
+    def _udp(self, packet: IpPacket) -> Inner:
         (source, destination, data, _), _ = read_udp(packet)
+        ends = source, destination
         if _SIP_START.match(data):
-            return "sip", self._sip(data)
+            parsed = sip.parse(data)
+            return Inner("sip", self._sip(parsed), *ends, sip=(parsed,))
         ports = source.port, destination.port
         if DNS_PORT in ports and (message := parse_dns(data)):
-            return "dns", describe_dns(message)
+            return Inner("dns", describe_dns(message), *ends, message)
         route = f"{source} > {destination}"
         if len(data) >= 8 and data[0] >> 6 == 2 and any(port in self._media for port in ports):
             kind, sequence = _RTP.unpack_from(data)
             if 192 <= kind <= 223:  # RFC 5761 4
-                return "rtcp", f"RTCP {_RTCP.get(kind, kind)}, {route}"
+                return Inner(
+                    "rtcp", f"RTCP {_RTCP.get(kind, kind)}, {route}", *ends, {"type": kind}
+                )
             codecs = self._media.get(source.port, {}) | self._media.get(destination.port, {})
             codec = codecs.get(kind & 0x7F) or f"payload type {kind & 0x7F}"
-            return "rtp", f"RTP {codec} seq {sequence}, {route}"
-        return "udp", f"UDP {len(data)} octets, {route}"
+            detail = {"payload_type": kind & 0x7F, "sequence": sequence}
+            return Inner("rtp", f"RTP {codec} seq {sequence}, {route}", *ends, detail)
+        return Inner("udp", f"UDP {len(data)} octets, {route}", *ends)
 
-    def _sip(self, data: bytes) -> str:
-        line, streams = explain_sip(sip.parse(data))
+    def _sip(self, message: sip.SipMessage) -> str:
+        line, streams = explain_sip(message)
         for stream in streams:
             if stream.port:
                 self._media[stream.port] = self._media[stream.port + 1] = {
@@ -90,7 +106,7 @@ class InnerTraffic:
                 }
         return line
 
-    def _tcp(self, segment: Segment) -> tuple[str, str]:
+    def _tcp(self, segment: Segment) -> Inner:
         key = segment.source, segment.destination
         stream = self._streams.pop(key, None)
         if segment.flags & SYN:
@@ -101,18 +117,20 @@ class InnerTraffic:
         if stream and not segment.flags & (FIN | RST):
             self._streams[key] = stream
         if messages:
-            return "sip", ", then ".join(map(self._sip, messages)) + " over TCP"
+            parsed = tuple(map(sip.parse, messages))
+            line = ", then ".join(map(self._sip, parsed)) + " over TCP"
+            return Inner("sip", line, *key, sip=parsed, transport="tcp")
         if DNS_PORT in (key[0].port, key[1].port) and (message := parse_dns(segment.data[2:])):
-            return "dns", describe_dns(message)
+            return Inner("dns", describe_dns(message), *key, message)
         flags = [n for bit, n in ((SYN, "SYN"), (FIN, "FIN"), (RST, "RST")) if segment.flags & bit]
         what = " ".join(flags) or (f"{len(segment.data)} octets" if segment.data else "ACK")
-        return "tcp", f"TCP {what}, {key[0]} > {key[1]}"
+        return Inner("tcp", f"TCP {what}, {key[0]} > {key[1]}", *key)
 
 
-def _icmp(packet: IpPacket) -> str:
+def _icmp(packet: IpPacket) -> tuple[str, Echo | None]:
     message = parse_icmp(packet)
     if message is None:
-        return f"type {packet.payload[0]}"
+        return f"type {packet.payload[0]}", None
     if isinstance(message, Echo):
-        return f"echo {'reply' if message.reply else 'request'} seq {message.sequence}"
-    return f"{message.kind} (MTU {message.mtu})" if message.mtu else message.kind
+        return f"echo {'reply' if message.reply else 'request'} seq {message.sequence}", message
+    return f"{message.kind} (MTU {message.mtu})" if message.mtu else message.kind, None

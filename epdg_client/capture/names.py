@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from epdg_client.base.net import Datagram, parse_ip
 from epdg_client.base.text import printable
-from epdg_client.capture.frame import Content, Recent
+from epdg_client.capture.frame import Content, Inner, Recent
 
 if TYPE_CHECKING:
     from dns.message import Message
@@ -59,6 +59,17 @@ def describe_dns(message: Message) -> str:
     return printable(f"DNS answer {asked}: {', '.join(answers) or 'no records'}")
 
 
+def dns_fields(message: Message) -> dict[str, object]:
+    question, code = message.question[0], message.rcode()
+    return {
+        "response": bool(message.flags & 0x8000),
+        "name": question.name.to_text(True),
+        "type": question.rdtype.to_text(question.rdtype),
+        "rcode": code.to_text(code),
+        "answers": [_describe_record(record) for records in message.answer for record in records],
+    }
+
+
 class Names:
     def __init__(self) -> None:
         self._asked: Recent[str, list[tuple[str, str]]] = Recent()  # Address: client and name.
@@ -77,7 +88,10 @@ class Names:
                 if address := parse_ip(record.to_text()):
                     others = [each for each in self._asked.get(address, []) if each != asked]
                     self._asked[address] = [*others, asked][-MAX_NAMES:]
-        return Content("dns", describe_dns(message)) if related else None
+        if not related:
+            return None
+        inner = Inner("dns", describe_dns(message), datagram.source, datagram.destination, message)
+        return Content("dns", inner.summary, carried=inner)
 
     def of(self, address: str, client: str | None = None) -> list[str]:
         """Return the names that gave `address` to `client`, or to anyone."""

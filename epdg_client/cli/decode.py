@@ -7,7 +7,7 @@ import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -37,6 +37,7 @@ def command(capture: Path, keys: Path | None, as_json: bool) -> None:
     breaks a rule of TS 24.302 7.2.5, if a key is wrong or none fits, or if no packet is understood.
     """
     from epdg_client.capture.decode import Decoder
+    from epdg_client.capture.fields import frame_as_dict
 
     decoder = Decoder(capture, keys)
     rest = decoder.frames()
@@ -50,7 +51,7 @@ def command(capture: Path, keys: Path | None, as_json: bool) -> None:
     else:
         _print_ladder(decoder, frames)
     fields = _totals(decoder)
-    result = {"frames": [frame.as_dict() for frame in kept], **fields}
+    result = {"frames": [frame_as_dict(frame) for frame in kept], **fields}
     if as_json:
         click.echo(f"\n], {json.dumps(fields | outcome(decoder.error, result))[1:]}")
     for warning in decoder.warnings:
@@ -67,11 +68,13 @@ def _keeping(frames: Iterator[Frame], kept: list[Frame]) -> Iterator[Frame]:
 
 def _print_frames(decoder: Decoder, frames: Iterator[Frame]) -> None:
     """`frames` comes before `ok`, which is known only at the end."""
+    from epdg_client.capture.fields import frame_as_dict
+
     write = sys.stdout.write
     write(f'{{"schema": {SCHEMA}, "frames": [')
     try:
         for index, frame in enumerate(frames):
-            write((",\n" if index else "\n") + json.dumps(frame.as_dict()))
+            write((",\n" if index else "\n") + json.dumps(frame_as_dict(frame)))
     except KeyboardInterrupt:
         decoder.error = EpdgError("interrupted", "The run was interrupted.")
 
@@ -80,6 +83,7 @@ def _totals(decoder: Decoder) -> dict[str, object]:
     return {
         "packets": decoder.packets,
         "skipped": decoder.skipped.as_dict(),
+        "sessions": [session.as_dict() for session in decoder.sessions],
         "findings": [finding._asdict() for finding in decoder.findings],
         "warnings": [warning.as_dict() for warning in decoder.warnings],
     }
@@ -105,10 +109,46 @@ def _print_ladder(decoder: Decoder, frames: Iterator[Frame]) -> None:
     )
     skipped = decoder.skipped.sentence()
     click.echo(skipped and f"{skipped}\n")
+    _print_sessions([session.as_dict() for session in decoder.sessions])
     for finding in decoder.findings:
         verdict = click.style(finding.verdict.upper(), fg=_COLOURS[finding.verdict])
         where = f", frame {finding.frame}" if finding.frame else ""
         click.echo(f"{verdict} {finding.rule} ({finding.clause}{where}): {finding.evidence}")
+
+
+def _print_sessions(sessions: list[dict[str, Any]]) -> None:
+    for each in sessions:
+        ends = " to ".join(filter(None, (each["ue"], each["epdg"])))
+        outcome = each["outcome"] or ("outcome unknown" if each["epdg"] else "no attach captured")
+        notify = f" with {each['notify']}" if each["notify"] else ""
+        took = each["timings_ms"]["total"]
+        click.echo(
+            f"Session {each['number']}, frames {each['first_frame']}-{each['last_frame']}, {ends}: "
+            + click.style(outcome + notify, bold=True)
+            + ("" if took is None else f" after {took:.0f} ms")
+        )
+        call = each["call"] or {}
+        rows = {
+            "Identities": {"IDi": each["idi"], "IDr": each["idr"], "IMEI": each["imei"]},
+            "Algorithms": {"IKE": each["ike"], "ESP": each["esp"], "EAP": each["eap_method"]},
+            "Addresses": {
+                "IPv4": each["ip4"],
+                "IPv6": each["ip6"],
+                "P-CSCF": " ".join(each["pcscf"]),
+            },
+            "IMS": {
+                "REGISTER": each["registration"],
+                f"{call.get('mode')} call to {call.get('urn')}": call
+                and (call["status"] or "with no final response"),
+            },
+        }
+        for title, cells in rows.items():
+            if line := ", ".join(f"{name} {value}" for name, value in cells.items() if value):
+                click.echo(f"  {title:11} {line}")
+        if each["problem"]:
+            click.echo(f"  {'Not read':11} {each['problem']}")
+    if sessions:
+        click.echo()
 
 
 def _rung(frame: Frame) -> str:

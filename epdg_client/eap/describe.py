@@ -13,6 +13,7 @@ _TYPE_NAMES = {
     13: "TLS",
     18: "SIM",
     21: "TTLS",
+    23: "AKA",
     25: "PEAP",
     26: "MSCHAPv2",
     50: "AKA'",

@@ -39,6 +39,14 @@ def test_json(run):
         "inner": "icmp",
         "summary": "ICMP echo request seq 1, 203.0.113.129 > 203.0.113.10",
         "problem": None,
+        "encapsulation": [],
+        "fields": {
+            "spi": "5818e074",
+            "sequence": 1,
+            "source": "203.0.113.129",
+            "destination": "203.0.113.10",
+            "icmp": {"id": 21908, "reply": False, "sequence": 1},
+        },
     }
     assert list(result["findings"][0]) == ["rule", "clause", "verdict", "frame", "evidence"]
 

@@ -66,7 +66,7 @@ class Judge:
     def see(self, frame: Frame) -> None:
         """Take an IKE frame."""
         message = frame.content.message
-        if not isinstance(message, Message):
+        if frame.content.problem or not isinstance(message, Message):
             if frame.from_ue and frame.content.summary.startswith("IKE_AUTH"):
                 unread = self._unread if frame.content.problem else self._unfinished
                 unread[frame.datagram.source.ip] = frame.number

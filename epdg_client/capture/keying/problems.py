@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.text import printable
-from epdg_client.capture.keys import KeyTables
-from epdg_client.capture.row_cipher import RowCipher
+from epdg_client.capture.keying.row_cipher import RowCipher
+from epdg_client.capture.keying.tables import KeyTables
 
 MAX_LISTED = 20  # SAs, of each kind of problem.
 

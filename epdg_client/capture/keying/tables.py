@@ -18,7 +18,7 @@ from typing import NamedTuple
 from epdg_client.base.errors import InputError
 from epdg_client.base.net import pack_ip, parse_ip
 from epdg_client.base.text import printable
-from epdg_client.capture.row_cipher import RowCipher, esp_cipher, ike_cipher
+from epdg_client.capture.keying.row_cipher import RowCipher, esp_cipher, ike_cipher
 from epdg_client.recording.wireshark_keys import ESP_TABLE, IKE_TABLE
 
 MAX_TABLE_SIZE = 1 << 28

@@ -1,0 +1,1 @@
+"""What a capture can show of the rules for the phone."""
