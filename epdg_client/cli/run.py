@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from epdg_client.base.errors import InputError
+from epdg_client.base.output_files import check_writable, write_report
 from epdg_client.base.text import printable
 from epdg_client.cli.options import ATTACH_GROUPS, PhoneCommand
 from epdg_client.cli.output import console, expectations, finish, json_option, warn
+from epdg_client.config import values
 
 if TYPE_CHECKING:
     from epdg_client.runtime.driver import Event
@@ -59,7 +61,6 @@ def command(
     embedded lab, in simulated time. The phone's options, given here, replace those of the file.
     """
     from epdg_client.base.files import read_text
-    from epdg_client.base.output_files import check_writable, write_report
     from epdg_client.scenario import results
     from epdg_client.scenario.file import find
     from epdg_client.scenario.page import as_html
@@ -104,18 +105,12 @@ def _list(as_json: bool) -> None:
 
 
 def _plan(name: str, given: dict[str, Any]) -> Plan:
-    from epdg_client.config import values
-    from epdg_client.config.options import flag_of
-    from epdg_client.config.tables import bad_value
+    from epdg_client.config.tables import own_value
     from epdg_client.scenario.file import MAX_REPEAT, MAX_SEED, find, read_scenario
     from epdg_client.scenario.plan import Overrides, Plan
 
     def take(key: str, parse: Callable[[object], T], default: T) -> T:
-        value = given.pop(key)
-        try:
-            return default if value is None else parse(value)
-        except ValueError as reason:
-            raise bad_value(key, value, flag_of(key), reason) from None
+        return own_value({key: given.pop(key)}, key, parse, default)
 
     scenario = read_scenario(find(name))
     scenario = scenario._replace(
