@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from epdg_client.base.context import Context
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.text import printable
-from epdg_client.ims.alternative import emergency_alternative
+from epdg_client.ims.alternative import read_alternative
 from epdg_client.ims.media.sdp import Stream, parse_sdp
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.bodies import SDP, find_body
@@ -36,7 +36,7 @@ def _details(message: SipMessage) -> Iterator[str]:
             mechanism, found = offers[0]
             words = [name, mechanism, *(found[key] for key in ("alg", "ealg") if key in found)]
             yield " ".join(words) + (f" and {len(offers) - 1} more" if offers[1:] else "")
-    if message.status and (other := emergency_alternative(Context(b"", 0.0), message)):
+    if message.status and (other := read_alternative(Context(b"", 0.0), message)):
         yield f"alternative service: emergency {other.action}".rstrip()
     for name in ("P-Access-Network-Info", "Reason", "Retry-After"):
         if value := message.get(name):

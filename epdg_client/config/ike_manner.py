@@ -4,7 +4,7 @@ from functools import partial
 from typing import Annotated, NamedTuple
 
 from epdg_client.config import values as v
-from epdg_client.config.options import Option, choice, flag, seconds
+from epdg_client.config.options import Option, choice, flag, seconds, stored
 from epdg_client.crypto.algorithms import Offer
 from epdg_client.crypto.offers import DEFAULT_ESP, DEFAULT_IKE
 
@@ -29,3 +29,4 @@ class IkeManner(NamedTuple):
     ike_rekey: Annotated[float, seconds(0.01, "Time between rekeys of the IKE SA.")] = 14400.0
     liveness: Annotated[float, seconds(0, "Idle time before a liveness check; 0: never.")] = 60.0
     keepalive: Annotated[float, seconds(0.01, "Time between NAT keepalives.")] = 20.0
+    esp_after_delete: Annotated[bool, stored(v.parse_flag)] = False

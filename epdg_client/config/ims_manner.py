@@ -4,10 +4,26 @@ from functools import partial
 from typing import Annotated, Literal, NamedTuple
 
 from epdg_client.config import values as v
-from epdg_client.config.options import choice, flag, many, seconds
+from epdg_client.config.options import Option, choice, flag, many, seconds, stored
 
 CODECS = ("pcmu", "pcma", "amr")
 EMERG_REG_RANGES = {"r14": (2, 15), "r18": (8, 20)}  # TS 24.229 table 7.8.1.
+# MD5 is neither first nor last, as some P-CSCFs take the entry that is.
+SEC_ALGORITHMS = ("aes-cbc", "aes-gcm", "aes-gmac", "md5-aes-cbc", "md5-null", "null")
+
+
+def _parse_sip_port(value: object) -> int | str:
+    try:
+        return "random" if str(value).strip().lower() == "random" else v.parse_port(value)
+    except ValueError:
+        raise ValueError("it must be a port from 1 to 65535, or random") from None
+
+
+def _parse_sec_algorithms(value: object) -> tuple[str, ...]:
+    words = [word for each in v.as_list(value) for word in v.parse_text(each).split(",")]
+    if not words:
+        raise ValueError("it names no algorithm; --no-sec-agree offers none")
+    return tuple(dict.fromkeys(v.parse_choice(word, SEC_ALGORITHMS) for word in words))
 
 
 # fmt: off
@@ -21,6 +37,11 @@ class ImsManner(NamedTuple):
         "Send the INVITE after this long while registration goes on. Default: off.")] = None
     anonymous: Annotated[bool, flag("Do not register, even with a USIM.")] = False
     sec_agree: Annotated[bool, flag("Offer the ipsec-3gpp security agreement.")] = True
+    sec_algorithm: Annotated[tuple[str, ...], Option("NAME", _parse_sec_algorithms,
+        f"Algorithm to offer in it. Repeatable. Default: {', '.join(SEC_ALGORITHMS)}.",
+        "repeatable")] = SEC_ALGORITHMS
+    sip_port: Annotated[int | str, Option("PORT|random", _parse_sip_port,
+        "The phone's unprotected SIP port.")] = 5060
     sip_transport: Annotated[Literal["auto", "udp", "tcp"], choice("auto|udp|tcp",
         "Transport of SIP. Default: auto, TCP for large requests.")] = "auto"
     retransmission_allowed: Annotated[str, choice("no|yes|omit",
@@ -30,3 +51,4 @@ class ImsManner(NamedTuple):
         "Codec to offer. Repeatable, best first. Default: all that are installed.")] = ()
     ignore_bye_cause: Annotated[bool, flag(
         "Do not fail a call that is ended with an abnormal cause.")] = False
+    persevere: Annotated[bool, stored(v.parse_flag)] = True  # Try each transport and P-CSCF.

@@ -48,7 +48,11 @@ class Session(Association):
     def send(self, packet: bytes) -> None:
         """Send an inner IP packet."""
         outbound = self.children.current.outbound
-        if self.closed or outbound.exhausted:
+        if (
+            self.closed
+            or outbound.exhausted
+            or (self.deleting and not self.policy.esp_after_delete)
+        ):
             return
         if outbound.sequence == _REKEY_AT_SEQUENCE:
             self._plan_child_rekey(0.001)

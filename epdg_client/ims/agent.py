@@ -22,6 +22,11 @@ def silence_limit(timer: float) -> float:
     return max(timer / 2, T1 + 1)
 
 
+def blames_the_way(status: int) -> bool:
+    """Tell whether a refusal is one that another P-CSCF might not give."""
+    return status in (305, 408, 480) or 500 <= status < 600
+
+
 class Agent:
     def __init__(
         self,
@@ -36,6 +41,7 @@ class Agent:
         self.endpoint = SipEndpoint(
             ctx, stack, on_request, capacity=CAPACITY, choice=options.manner.sip_transport
         )
+        self.endpoint.transport.perseveres = options.manner.persevere
         self.pcscfs: list[Endpoint] = []  # Best first.
         self.on_3gpp = False
         self.local_addresses: set[str] = set()  # Those that it has spoken from.
@@ -43,8 +49,8 @@ class Agent:
         self._spoken_to: set[str] = set()
         self.endpoint.transport.admits = self._spoken_to.__contains__
         self._port_index = int(ctx.fraction("sip-port") * len(_PORTS))
-        # Not 5060: a P-CSCF may still hold the connection of an earlier tunnel from there.
-        self._port = _PORTS[self._port_index]
+        port = options.manner.sip_port
+        self._port = port if isinstance(port, int) else _PORTS[self._port_index]
 
     def set_pcscfs(self, pcscfs: Sequence[Endpoint]) -> None:
         self.pcscfs = list(dict.fromkeys(self.options.whereabouts.pcscf or pcscfs))

@@ -14,13 +14,16 @@ from epdg_client.esp.sa import InboundSa, OutboundSa
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.transport import Flow, Link, SipTransport
 
-# Our name for each pair of `alg` and `ealg`, best first.
+# Our name for each pair of `alg` and `ealg`.
 ALGORITHMS = {
     "aes-cbc": ("hmac-sha-1-96", "aes-cbc"),
     "aes-gcm": ("null", "aes-gcm"),
     "aes-gmac": ("aes-gmac", "null"),
     "null": ("hmac-sha-1-96", "null"),
+    "md5-aes-cbc": ("hmac-md5-96", "aes-cbc"),
+    "md5-null": ("hmac-md5-96", "null"),
 }
+WEAK = ("md5-aes-cbc", "md5-null")  # Annex H has dropped them, but not every P-CSCF.
 REQUIRE = [("Require", "sec-agree"), ("Proxy-Require", "sec-agree")]
 _TEN_DIGITS = 10**9  # The grammar of annex H wants as many in an SPI.
 
@@ -80,8 +83,9 @@ def esp_keys(algorithm: str, ck: bytes, ik: bytes) -> CipherKeys:
         return CipherKeys(ENCRYPTIONS["aes128gcm16"], None, ck + salt(0x59, b"AES_GCM_SALT"))
     if algorithm == "aes-gmac":
         return CipherKeys(ENCRYPTIONS["aes128gmac"], None, ik + salt(0x58, b"AES_GMAC_SALT"))
-    encryption, key = ("aes128", ck) if algorithm == "aes-cbc" else ("null", b"")
-    return CipherKeys(ENCRYPTIONS[encryption], INTEGRITIES["sha1"], key, ik + bytes(4))
+    encryption, key = ("aes128", ck) if ALGORITHMS[algorithm][1] == "aes-cbc" else ("null", b"")
+    integrity, padded = ("md5", ik) if algorithm in WEAK else ("sha1", ik + bytes(4))
+    return CipherKeys(ENCRYPTIONS[encryption], INTEGRITIES[integrity], key, padded)
 
 
 class Associations:

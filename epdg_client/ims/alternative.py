@@ -18,8 +18,10 @@ class Alternative(NamedTuple):
     reason: str
 
 
-def emergency_alternative(ctx: Context, response: SipMessage) -> Alternative | None:
-    """Return what the body says, if it is there, is well formed and has the type `emergency`."""
+def read_alternative(
+    ctx: Context, response: SipMessage, kind: str = "emergency"
+) -> Alternative | None:
+    """Return what the body says, if it is there, is well formed and has this type."""
     body = find_body(response, IMS_XML)
     if body is None:
         return None
@@ -37,7 +39,7 @@ def emergency_alternative(ctx: Context, response: SipMessage) -> Alternative | N
             each[0].tag if len(each) else (each.text or "").strip() for each in service.findall(tag)
         ]
 
-    if "emergency" not in words("type"):
+    if kind not in words("type"):
         return None
     reason = " ".join(service.findtext("reason", "").split())
     return Alternative(next(iter(words("action")), ""), printable(reason[:120]))

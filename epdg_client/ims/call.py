@@ -11,12 +11,12 @@ from epdg_client.base.net import Endpoint
 from epdg_client.base.tasks import Future
 from epdg_client.base.text import printable
 from epdg_client.ims import failures
-from epdg_client.ims.agent import Agent
+from epdg_client.ims.agent import Agent, blames_the_way
 from epdg_client.ims.alternative import (
     CALL_ANONYMOUSLY,
     REGISTER_AGAIN,
     Alternative,
-    emergency_alternative,
+    read_alternative,
 )
 from epdg_client.ims.invite import Invite, Wish
 from epdg_client.ims.media.codecs import usable_codecs
@@ -27,7 +27,7 @@ from epdg_client.ims.session import min_se
 from epdg_client.ims.sip.message import SipMessage
 from epdg_client.ims.sip.reasons import explained
 
-MAX_INVITES = 6
+MAX_INVITES = 6  # Besides the first at each further P-CSCF.
 
 
 class _Retry(NamedTuple):
@@ -58,7 +58,7 @@ class EmergencyCall:
         self._decided_at = decided_at
         self._started = self._ctx.now
         self._anonymous = register is None
-        self._repeated = False
+        self._repeated = self._restored = False
         self._failed_pcscfs: list[Endpoint] = []
         self._step: Future[None] = Future()  # What `hang_up` cuts short.
 
@@ -153,18 +153,20 @@ class EmergencyCall:
                 return None
             case SipMessage() as response:
                 why = f"the INVITE got {explained(response)}"
-                alternative = emergency_alternative(self._ctx, response)
+                alternative = read_alternative(self._ctx, response)
                 error = failures.rejected(response, invite.mode, alternative)
                 retry = self._after_refusal(invite, response, alternative)
             case str() as why:
                 error, retry = failures.unreachable(why), self._elsewhere(invite)
             case None:
                 seconds, heard = self._options.manner.emerg_request, invite.transaction.heard
-                why, retry = f"emerg-request ({seconds:g} s) has expired", None
+                why = f"emerg-request ({seconds:g} s) has expired"
+                retry = self._elsewhere(invite) if self._options.manner.persevere else None
                 error = failures.no_response(invite.pcscf, seconds, invite.mode, heard=heard)
         if retry is None and invite.mode == "parallel":
             retry = _Retry("calling again once registration has ended")
-        if retry is None or len(self.invites) >= MAX_INVITES:
+        moves = len(self._failed_pcscfs) if self._options.manner.persevere else 0
+        if retry is None or len(self.invites) - moves >= MAX_INVITES:
             raise error
         self._ctx.note(f"{why}; {retry.text}")
         return retry
@@ -179,9 +181,18 @@ class EmergencyCall:
         if status == 422 and least > self._wish.min_se:
             self._wish = self._wish._replace(min_se=least)
             return _Retry(f"asking for a session interval of {least} s", amends=invite)
-        if status in (305, 503):
+        if status == 504 and self._restores(invite, response):
+            return _Retry("registering again, as it asks", register=True)
+        if status in (305, 503) or (self._options.manner.persevere and blames_the_way(status)):
             return self._elsewhere(invite)
         return self._redirected(invite, response, alternative) if status == 380 else None
+
+    def _restores(self, invite: Invite, response: SipMessage) -> bool:
+        """Tell, once, whether the network has lost the registration (TS 24.229 5.1.2A.1.6)."""
+        if self._restored or invite.identity is None or not self._options.manner.persevere:
+            return False
+        self._restored = read_alternative(self._ctx, response, "restoration") is not None
+        return self._restored
 
     def _redirected(
         self, invite: Invite, response: SipMessage, alternative: Alternative | None

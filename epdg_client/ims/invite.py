@@ -25,7 +25,7 @@ from epdg_client.ims.sip.transactions import ClientTransaction, ServerTransactio
 from epdg_client.ims.sip.transport import Link
 
 MAX_DIALOGS = 8  # That one INVITE may fork into.
-MAX_RINGING = 180.0  # As timer C of a proxy (RFC 3261 16.6).
+MAX_RINGING = 180.0  # From the last provisional response, as timer C of a proxy (RFC 3261 16.6).
 MAX_RELEASE = 5.0  # The wait for the answer to BYE or CANCEL.
 ANONYMOUS = '"Anonymous" <sip:anonymous@anonymous.invalid>'
 
@@ -87,7 +87,10 @@ class Invite:
         self._location_faulted = False
         same = amends and (amends.pcscf, amends.identity) == (pcscf, self.identity)
         request = self._build(amends.transaction.request if amends and same else None)
-        self.transaction: ClientTransaction = agent.endpoint.request(request, self.link())
+        within = agent.options.manner.emerg_request
+        self.transaction: ClientTransaction = agent.endpoint.request(
+            request, self.link(), within=within
+        )
         self.transaction.on_response = self._receive
         if registration and mode == "parallel":
             registration.settled.then(lambda _: self._protect(registration))
@@ -106,10 +109,14 @@ class Invite:
                         return f"{self.pcscf} has been silent for {limit:g} s"
             if await first(final, self._ringing, emerg_request) is emerg_request:
                 return None
-        try:
-            return await ctx.within(MAX_RINGING, final)
-        except TimeoutError:
-            raise failures.unanswered(MAX_RINGING) from None
+        while not final.done:  # A queue repeats its 182 (RFC 3261 13.3.1.1).
+            again: Future[None] = Future()
+            if self._agent.options.manner.persevere:
+                self._heard = again
+            with ctx.sleep(MAX_RINGING) as timeout:
+                if await first(final, again, timeout) is timeout:
+                    raise failures.unanswered(MAX_RINGING)
+        return final.result()
 
     def confirm(self, response: SipMessage) -> None:
         """Begin the call that this 2xx answers. Raises if no audio can be agreed."""

@@ -1,5 +1,6 @@
 """One emergency registration (TS 24.229 5.1.6.2) with IMS AKA. It is never taken back."""
 
+import math
 from typing import Literal
 
 from epdg_client.base.context import Timer
@@ -8,9 +9,9 @@ from epdg_client.base.net import Endpoint
 from epdg_client.base.tasks import Future, Signal
 from epdg_client.base.text import printable
 from epdg_client.ims import agreement, digest
-from epdg_client.ims.agent import MMTEL, Agent, silence_limit
+from epdg_client.ims.agent import MMTEL, Agent, blames_the_way, silence_limit
 from epdg_client.ims.agreement import Associations, Side
-from epdg_client.ims.alternative import CALL_ANONYMOUSLY, emergency_alternative
+from epdg_client.ims.alternative import CALL_ANONYMOUSLY, read_alternative
 from epdg_client.ims.identity import ImsIdentity
 from epdg_client.ims.result import RegistrationOutcome
 from epdg_client.ims.sip import fields
@@ -59,10 +60,12 @@ class Registration:
         self._uri = f"sip:{identity.domain}"
         self._transaction: ClientTransaction | None = None
         self._offer: Side | None = None
+        self._algorithms = agent.options.manner.sec_algorithm
         self._temporary: Associations | None = None
         self._retired: Associations | None = None
         self._asked = EXPIRES
         self._sent = self._invalid = 0
+        self._restarted = False
         self._kept_fresh = self._identified = self._sent_on_3gpp = False
         self._refresh_at = self._expires_at = 0.0
         self._emerg_reg = self._silence = self._next_refresh = self._retirement = Timer()
@@ -118,7 +121,6 @@ class Registration:
     async def _register(self) -> None:
         """Try one P-CSCF after another (TS 24.229 5.1.1.2.1)."""
         tried: list[Endpoint] = []
-        restarted = False
         while True:
             tried.append(self.pcscf)
             self._begin()
@@ -126,14 +128,16 @@ class Registration:
             if setback is None:
                 how = f", protected by {self.associations.algorithm}" if self.associations else ""
                 self._ctx.note(f"registered as {printable(self.identities[0][:100])}{how}")
+                if self.associations and self.associations.algorithm in agreement.WEAK:
+                    self._ctx.note("SIP is protected by HMAC-MD5, which is weak", warning=True)
                 break
-            if setback.step == "again" and not restarted:
-                restarted = True
+            if setback.step == "again" and not self._restarted:
+                self._restarted = True
             elif setback.step in ("next", "avoid") and (following := self._agent.next_pcscf(tried)):
                 self._ctx.note(f"{setback.message}; trying the P-CSCF {following}")
                 if setback.step == "avoid":  # Otherwise it may still take the anonymous call.
                     self._agent.avoid(self.pcscf)
-                self.pcscf = following
+                self.pcscf, self._algorithms = following, self._agent.options.manner.sec_algorithm
             else:
                 self._ctx.note(f"the emergency registration has failed: {setback}", warning=True)
                 break
@@ -163,6 +167,13 @@ class Registration:
             await self._attempt
         except _SetbackError as error:
             setback = error
+            if self._temporary and self._transaction and not self._transaction.heard:
+                why = (
+                    f"{error.message}. The silence began with the security association, so the "
+                    f"P-CSCF may have installed another algorithm than {self._temporary.algorithm}"
+                    ": offer only one, with --sec-algorithm"
+                )
+                setback = _SetbackError(error.outcome, why, error.step)
         self._drop_request()
         return setback
 
@@ -230,7 +241,7 @@ class Registration:
     def _take_refusal(self, response: SipMessage) -> None:
         """Correct the next REGISTER, or give up at this P-CSCF."""
         status, why = response.status, f"{self.pcscf} answered {explained(response)}"
-        alternative = emergency_alternative(self._ctx, response)
+        alternative = read_alternative(self._ctx, response)
         least = fields.number(response.get("Min-Expires")) or 0
         if alternative and alternative.action == CALL_ANONYMOUSLY:
             raise _SetbackError("refused", f"{why} and asks for an anonymous call")
@@ -238,7 +249,7 @@ class Registration:
             self._asked = least
         elif status == 420 and response.has("Unsupported", "sec-agree") and self._may_go_plain:
             self._go_plain("refuses")
-        elif status in (305, 408, 480) or 500 <= status < 600:
+        elif blames_the_way(status):
             raise _SetbackError("refused", why, "avoid")
         elif self._identified:  # The home network's verdict, which no P-CSCF can change.
             raise _SetbackError("refused", why)
@@ -298,14 +309,15 @@ class Registration:
             ("Authorization", self._authorization),
         ]
         if self._offer is not None:
-            offers = (agreement.mechanism(each, self._offer) for each in agreement.ALGORITHMS)
+            offers = (agreement.mechanism(each, self._offer) for each in self._algorithms)
             headers += [*agreement.REQUIRE, ("Security-Client", ", ".join(offers))]
         if using is not None:
             headers.append(using.verify)
         if using is not None or self._offer is None:
             headers += self._agent.access_headers()
         request = SipMessage("REGISTER", self._uri, headers)
-        transaction = self._transaction = self._agent.endpoint.request(request, link)
+        within = self._time_left if self.outcome == "pending" else math.inf
+        transaction = self._transaction = self._agent.endpoint.request(request, link, within=within)
         transaction.on_response = lambda _: self._silence.cancel()
         self._start_emerg_reg()
         if self.challenged:
@@ -323,9 +335,13 @@ class Registration:
 
     def _start_emerg_reg(self) -> None:
         if self.outcome == "pending" and not self._emerg_reg.running:
-            seconds = self._agent.options.manner.emerg_reg
-            delay = seconds if self._deadline is None else self._deadline - self._ctx.now
-            self._emerg_reg = self._time_out(delay, f"emerg-reg ({seconds:g} s) has expired")
+            why = f"emerg-reg ({self._agent.options.manner.emerg_reg:g} s) has expired"
+            self._emerg_reg = self._time_out(self._time_left, why)
+
+    @property
+    def _time_left(self) -> float:
+        seconds = self._agent.options.manner.emerg_reg
+        return seconds if self._deadline is None else self._deadline - self._ctx.now
 
     def _time_out(self, delay: float, why: str, step: Step = "stop") -> Timer:
         setback = _SetbackError("timeout", why, step)
@@ -347,12 +363,18 @@ class Registration:
         if self._offer is None:
             return None
         try:
-            chosen = agreement.choose(entries)
+            chosen = agreement.choose(entries, self._algorithms)
+            strong = tuple(each for each in self._algorithms if each not in agreement.WEAK)
+            better = chosen and chosen[0] not in strong and agreement.choose(entries, strong)
         except MalformedError as error:
             why = f"its Security-Server is of no use: {error}"
             raise _SetbackError("failed", why, "again") from None
         if chosen is None:
-            raise _SetbackError("failed", "the P-CSCF offers no security algorithm that we have")
+            why = "the P-CSCF has no security algorithm that we offer (--sec-algorithm)"
+            raise _SetbackError("failed", why)
+        if better and self.outcome == "pending" and not self._restarted:
+            self._algorithms = strong  # It installs what it ranks first, so MD5 must be withdrawn.
+            raise _SetbackError("failed", "the P-CSCF prefers HMAC-MD5", "again")
         return chosen
 
     @property

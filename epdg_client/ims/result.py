@@ -27,7 +27,7 @@ class CallResult:
     pcscf: str | None = None
     transport: Literal["udp", "tcp"] | None = None
     protected: bool = False  # By the end, the call's signalling was on the security association.
-    security: str | None = None  # Its algorithm: aes-cbc, aes-gcm, aes-gmac or null.
+    security: str | None = None  # Its algorithm: a name of --sec-algorithm.
     location_sent: bool = False
     codec: str | None = None
     rtp_sent: int = 0

@@ -28,12 +28,20 @@ EchoHandler = Callable[[str, Echo | IcmpError], None]
 
 
 class UdpSocket:
-    """Made by `IpStack.open_udp`."""
+    """Made by `IpStack.open_udp`. `on_unreachable` hears of ICMP errors for what it sent."""
 
-    __slots__ = ("_close", "_stack", "local")
+    __slots__ = ("_close", "_stack", "local", "on_datagram", "on_unreachable")
 
-    def __init__(self, stack: IpStack, local: Endpoint, close: Callable[[], object]) -> None:
+    def __init__(
+        self,
+        stack: IpStack,
+        local: Endpoint,
+        on_datagram: Callable[[bytes, Endpoint], None],
+        close: Callable[[], object],
+    ) -> None:
         self.local = local
+        self.on_datagram = on_datagram
+        self.on_unreachable: Callable[[Endpoint, str], None] = lambda remote, kind: None
         self._stack: IpStack | None = stack
         self._close = close
 
@@ -65,7 +73,7 @@ class IpStack:
         self._send = send
         self._closed = False
         self._ident: int | None = None
-        self._udp: dict[Endpoint, Callable[[bytes, Endpoint], None]] = {}
+        self._udp: dict[Endpoint, UdpSocket] = {}
         self._tcp: TcpHost | None = None  # Most attaches never need it, or its import.
         self._echoes: dict[int, tuple[EchoHandler, Callable[[], None]]] = {}
         self._protections = Protections(ctx)
@@ -92,8 +100,8 @@ class IpStack:
     ) -> UdpSocket:
         """Port 0 picks a free one. Raises EpdgError if the port is in use."""
         local = bind(self._ctx, local, self._udp.__contains__)
-        self._udp[local] = on_datagram
-        return UdpSocket(self, local, lambda: self._udp.pop(local, None))
+        self._udp[local] = UdpSocket(self, local, on_datagram, lambda: self._udp.pop(local, None))
+        return self._udp[local]
 
     def connect_tcp(self, local: Endpoint, remote: Endpoint) -> TcpConnection:
         return self._tcp_host().connect(local, remote)
@@ -287,10 +295,10 @@ class IpStack:
         if packet.protocol == TCP:
             return self._tcp is not None and self._tcp.receive(packet)
         datagram = udp.parse_udp(packet)
-        on_datagram = self._udp.get(datagram.destination)
-        if on_datagram is not None:
-            on_datagram(datagram.data, datagram.source)
-        return on_datagram is not None
+        socket = self._udp.get(datagram.destination)
+        if socket is not None:
+            socket.on_datagram(datagram.data, datagram.source)
+        return socket is not None
 
     def _deliver_icmp(self, packet: IpPacket) -> bool:
         message = icmp.parse_icmp(packet)
@@ -326,8 +334,9 @@ class IpStack:
         elif protocol == ESP:
             found = self._protections.by_spi(source, destination, data, sent=True)
             ours = found is not None
-            if found and self._tcp and error.kind == icmp.TOO_BIG:
-                connection = self._tcp.find(found.local, found.remote)
+            if found:
+                local, remote = found.local, found.remote
+                connection = self._tcp.find(local, remote) if self._tcp else None
         elif protocol == UDP:
             ours = local in self._udp
         else:
@@ -339,8 +348,12 @@ class IpStack:
             lowered = self._path_mtus.lower(destination, error.mtu, self.mtu, self._ctx.now)
             if lowered and connection:
                 connection.path_shrank()
-        elif connection and error.kind in (icmp.PORT_UNREACHABLE, icmp.PROTOCOL_UNREACHABLE):
-            connection.unreachable()
+        elif error.kind != icmp.TIME_EXCEEDED:  # RFC 3261 18.4.
+            if protocol in (UDP, ESP) and local in self._udp:
+                self._udp[local].on_unreachable(remote, error.kind)
+            if connection:
+                closed = error.kind in (icmp.PORT_UNREACHABLE, icmp.PROTOCOL_UNREACHABLE)
+                connection.unreachable(hard=closed and protocol == TCP)
         return True
 
     def _refuse(self, packet: IpPacket, original: bytes | None) -> None:

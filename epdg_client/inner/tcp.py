@@ -66,10 +66,11 @@ class TcpConnection:
         self.on_connected: Callable[[], object] = _ignore
         self.on_data: Callable[[bytes], object] = _ignore
         self.on_closed: Callable[[str | None], object] = _ignore
+        self.urgent = False  # While opening, wait for no timeout where there is a quicker sign.
         self._ctx = ctx
         self._host = host
         self._state = _State.SYN_SENT
-        self._reported = False
+        self._reported = self._reopened = False
         self._una = self._next = iss  # SND.UNA and SND.NXT, which a timeout moves back.
         self._highest = iss  # Just past all that was ever sent.
         self._buffer = bytearray()  # Unacknowledged and unsent data.
@@ -146,9 +147,9 @@ class TcpConnection:
     def in_flight(self, seq: int) -> bool:
         return self._una <= unwrap(seq, self._una) < self._highest
 
-    def unreachable(self) -> None:
-        """An ICMP error ends only a connection that is not yet up (RFC 5927 5.2)."""
-        if self._state is _State.SYN_SENT:
+    def unreachable(self, *, hard: bool) -> None:
+        """An ICMP error ends only a connection that is not yet up (RFC 5927 5.2, RFC 5461 4)."""
+        if self._state is _State.SYN_SENT and (hard or self.urgent):
             self._fail("refused")
 
     def path_shrank(self) -> None:
@@ -194,6 +195,10 @@ class TcpConnection:
         if flags & ACK and unwrap(segment.ack, self._una) != self._highest:
             if not flags & RST:
                 self._host.transmit(segment.reset())
+                # The peer held an earlier connection of these ports till now (RFC 9293 3.5.1).
+                if self.urgent and not self._reopened:
+                    self._reopened = True
+                    self._send_syn()
         elif flags & RST:
             if flags & ACK:
                 self._fail("refused")

@@ -38,7 +38,6 @@ class Network:
         self.packets, self.events, self.results = [], [], []
         self.usim = SoftwareUsim(IMSI, K, OPC)
         self.card_time = 0.0
-        self.stack = IpStack(self.ctx, UE, lambda packet: self.carry(packet, self.far), 1330)
         addresses = [FIRST, SECOND, SIXTH]
         self.far = IpStack(
             self.lab_ctx, [*addresses, *PSAPS, SCRIPTED], lambda p: self.carry(p, self.stack), 1330
@@ -51,6 +50,11 @@ class Network:
             psap_addresses=PSAPS,
             behaviour=ImsBehaviour(**ims or {}),
         )
+        self.attach(pcscfs, imsi, **settings)
+
+    def attach(self, pcscfs=(FIRST,), imsi=IMSI, **settings):
+        """Give the phone a new stack and client at the same addresses."""
+        self.stack = IpStack(self.ctx, UE, lambda packet: self.carry(packet, self.far), 1330)
         given = [settings.get(name) for name in ("ims_domain", "impi", "impu")]
         self.client = ImsClient(
             self.ctx,

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from epdg_client.base.context import Context
 from epdg_client.base.errors import MalformedError
 from epdg_client.ims import agreement, digest
-from epdg_client.ims.alternative import IMS_XML, emergency_alternative
+from epdg_client.ims.alternative import IMS_XML, read_alternative
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.bodies import MAX_XML_SIZE, find_body, multipart, parse_xml
 from epdg_client.ims.sip.dialog import Dialog
@@ -63,7 +63,7 @@ def use(message):
     assert describe(message).isprintable()
     parse(response_to(message, 200, "t").encode())
     Dialog.of_callee(message, "t").request("BYE").encode()
-    emergency_alternative(Context(b"", 0), message)
+    read_alternative(Context(b"", 0), message)
     with contextlib.suppress(MalformedError):
         digest.read_challenge(message)
     with contextlib.suppress(MalformedError):
@@ -199,7 +199,7 @@ def test_the_alternative_service_of_release_7_is_read_too():
         b"<action><emergency-registration/></action></alternative-service></ims-3gpp>"
     )
     message = SipMessage("INVITE", headers=[("Content-Type", IMS_XML)], body=body)
-    assert emergency_alternative(Context(b"", 0), message) == ("emergency-registration", "a b")
+    assert read_alternative(Context(b"", 0), message) == ("emergency-registration", "a b")
 
 
 def test_a_strict_router_takes_the_request_uri():

@@ -1,6 +1,8 @@
 """A whole phone against the whole lab: calls through a real tunnel."""
 
-from epdg_client.ue.commands import Call
+import asyncio
+
+from epdg_client.ue.commands import Attach, Call, Detach
 from tests.harness import in_virtual_time, world
 
 
@@ -31,3 +33,18 @@ async def test_after_a_restoration_the_next_call_takes_the_new_pcscf():
         second = await phone.run(Call("112", 0.1))
         assert (first.pcscf, second.pcscf) == ("203.0.113.20", "203.0.113.22")
         assert second.registration == "registered"
+
+
+@in_virtual_time
+async def test_no_esp_follows_our_delete():
+    async with world({"network": {"delay": 0.05}}) as w:
+        phone = await w.phone()
+        await phone.run(Attach())
+        stack = phone.ue.wlan.connection.stack
+        outbound = phone.ue.wlan.session.children.current.outbound
+        stack.send_ip(stack.addresses[0], "203.0.113.10", 253, b"before")
+        detach = asyncio.ensure_future(phone.run(Detach()))
+        await asyncio.sleep(0.01)
+        stack.send_ip(stack.addresses[0], "203.0.113.10", 253, b"after")
+        assert (outbound.sequence, detach.done()) == (1, False)
+        await detach

@@ -62,8 +62,10 @@ def test_resynchronisation_has_an_empty_password():
         ("null", b"", IK + bytes(4)),
         ("aes-gcm", CK + bytes.fromhex("89273db6"), b""),
         ("aes-gmac", IK + bytes.fromhex("dbc2b1c2"), b""),
+        ("md5-aes-cbc", CK, IK),
+        ("md5-null", b"", IK),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_esp_keys(algorithm, encryption, integrity):
     keys = agreement.esp_keys(algorithm, CK, IK)
@@ -73,7 +75,7 @@ def test_esp_keys(algorithm, encryption, integrity):
 def test_the_most_preferred_mechanism_that_we_have_is_chosen():
     entries = [
         "tls;q=1",
-        f"ipsec-3gpp;q=0.9;alg=hmac-md5-96;{PORTS}",
+        f"ipsec-3gpp;q=0.9;alg=hmac-md5-96;ealg=des-ede3-cbc;{PORTS}",
         f"ipsec-3gpp;q=0.8;alg=aes-gmac;mod=UDP-enc-tun;{PORTS}",
         f"ipsec-3gpp;q=0.1;alg=hmac-sha-1-96;ealg=aes-cbc;{PORTS}",
         f"ipsec-3gpp; q=0.2; alg=HMAC-SHA-1-96; {PORTS}",

@@ -5,6 +5,7 @@ import base64
 import pytest
 
 from epdg_client.base.net import Endpoint
+from epdg_client.config.ims_manner import SEC_ALGORITHMS
 from epdg_client.crypto.keylog import EspKeysMade
 from epdg_client.ims.digest import digest_fields
 from epdg_client.lab.core.aaa import Aaa, Subscriber
@@ -23,7 +24,7 @@ def after(net, method="INVITE"):
 
 @pytest.mark.parametrize("pcscf", [FIRST, SIXTH])
 @pytest.mark.parametrize("transport", ["udp", "tcp"])
-@pytest.mark.parametrize("algorithm", ["aes-cbc", "null", "aes-gcm", "aes-gmac"])
+@pytest.mark.parametrize("algorithm", SEC_ALGORITHMS)
 def test_registers_then_calls_on_the_security_association(pcscf, transport, algorithm):
     net = Network({"sec_algorithm": algorithm}, pcscfs=[pcscf], sip_transport=transport)
     result = net.call()
@@ -33,7 +34,7 @@ def test_registers_then_calls_on_the_security_association(pcscf, transport, algo
     assert ["protected" in each.summary for each in net.traces()] == [False] * 2 + [True] * 9
     assert len({each.spi for each in net.events if isinstance(each, EspKeysMade)}) == 4
     readable = any(b"urn:service:sos" in packet for packet in net.packets)
-    assert readable == (algorithm in ("null", "aes-gmac"))
+    assert readable == (algorithm in ("null", "md5-null", "aes-gmac"))
     assert net.lab.calls[0].callback_number == "+15555550100"
     assert net.ctx.dropped == net.lab_ctx.dropped == {}
 

@@ -32,6 +32,7 @@ class Policy(NamedTuple):
     ike_rekey: float = 0.0
     liveness: float = 0.0
     keepalive: float = 0.0
+    esp_after_delete: bool = False  # Go on sending while our Delete awaits its answer.
 
 
 class Ending(NamedTuple):

@@ -1,5 +1,6 @@
 """Where a user agent meets the network: it starts transactions and finds the one for a message."""
 
+import math
 import re
 from collections import deque
 from collections.abc import Callable
@@ -48,11 +49,15 @@ class SipEndpoint:
     def token(self, purpose: str) -> str:
         return self.ctx.random(8, purpose).hex()
 
-    def request(self, request: SipMessage, link: Link, *, tcp: bool = False) -> ClientTransaction:
+    def request(
+        self, request: SipMessage, link: Link, *, tcp: bool = False, within: float = math.inf
+    ) -> ClientTransaction:
         """Send a request that has no Via yet. `tcp` asks for TCP even if it is small."""
         branch = _BRANCH + self.token("sip-branch")
         tcp = self._takes_tcp(request, link, branch, tcp)
-        return ClientTransaction(self.transport, self.clients, request, link, branch, tcp=tcp)
+        return ClientTransaction(
+            self.transport, self.clients, request, link, branch, tcp=tcp, within=within
+        )
 
     def acknowledge(self, ack: SipMessage, link: Link, *, tcp: bool) -> Callable[[], None]:
         """Send the ACK of a 2xx, which has no transaction. Returns what sends it again."""
@@ -89,7 +94,7 @@ class SipEndpoint:
     def _lost(self, flow: Flow, why: str) -> None:
         for client in list(self.clients.values()):
             if client.flow == flow and client.key in self.clients:
-                client.connection_lost(why)
+                client.flow_failed(why)
 
     def _receive(self, message: SipMessage, flow: Flow) -> None:
         if message.status:
@@ -116,7 +121,7 @@ class SipEndpoint:
         else:
             if response.status >= 300 and not client.final.done:
                 self.reasons += reasons(response)
-            client.receive(response)
+            client.receive(response, flow)
 
     def _invite_of(self, request: SipMessage, flow: Flow) -> ServerTransaction | None:
         """Return the INVITE that an ACK or a CANCEL is for."""

@@ -1,5 +1,6 @@
 """Client and server transactions (RFC 3261 17, with the Accepted state of RFC 6026)."""
 
+import math
 from collections.abc import Callable, Iterable
 
 from epdg_client.base.context import Context, Timer
@@ -12,7 +13,7 @@ T1 = 2.0
 T2 = 16.0
 T4 = 17.0
 LIFETIME = 64 * T1  # Timers B, D, F, H, J, L and M.
-TCP_PATIENCE = 3.0  # For a connection, when UDP is there to fall back to.
+TCP_PATIENCE = 3.0  # For a connection or a first response, when UDP is there to fall back to.
 
 Clients = dict[tuple[str, str], "ClientTransaction"]  # Those that are open, by branch and method.
 
@@ -47,6 +48,7 @@ class ClientTransaction:
     """`final` gives the final response, or the reason why none will come.
 
     Before that, `on_response` gets it, as it does each provisional one and every 2xx to an INVITE.
+    `within` is how long its user will wait, of which TCP may take a third.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class ClientTransaction:
         branch: str,
         *,
         tcp: bool,
+        within: float = math.inf,
     ) -> None:
         self.on_response: Callable[[SipMessage], object] = ignore
         self.final: Future[SipMessage | str] = Future()
@@ -72,7 +75,9 @@ class ClientTransaction:
         self._final = 0
         self._cancelled = False
         self._repeater = _Repeater(transport.ctx)
-        self._timer = Timer()
+        self._patience = min(TCP_PATIENCE, within / 3) if transport.perseveres else TCP_PATIENCE
+        self._on_both = False  # It went over TCP, which stays open, and then over UDP.
+        self._timer = self._silence = Timer()
         self._end_after(LIFETIME)
         self._start()
         clients[self.key] = self
@@ -81,6 +86,7 @@ class ClientTransaction:
         """Give up an INVITE. CANCEL must wait for a provisional response (RFC 3261 9.1)."""
         if not self._final and not self._cancelled:
             self._cancelled = True
+            self._silence.cancel()
             self._repeater.stop()
             if self.heard:
                 self._send_cancel()
@@ -90,11 +96,19 @@ class ClientTransaction:
         self.on_response = ignore
         self._repeater.stop()
         self._timer.cancel()
+        self._silence.cancel()
         self._clients.pop(self.key, None)
 
-    def receive(self, response: SipMessage) -> None:
+    def receive(self, response: SipMessage, flow: Flow) -> None:
         status, first, final = response.status, not self.heard, self._final
         self.heard = True
+        self._silence.cancel()
+        if first and self._on_both:
+            if flow.tcp:  # It was only slow.
+                self.flow = self.flow._replace(tcp=True)
+                self._repeater.stop()
+            else:
+                self._transport.shun_tcp(flow.remote.ip, LIFETIME)
         if final:
             if self._invite and final >= 300 and status >= 300:
                 self._acknowledge(response, again=True)
@@ -120,11 +134,19 @@ class ClientTransaction:
         if status >= 200:
             self.final.set(response)
 
-    def connection_lost(self, why: str) -> None:
-        """Once the peer has the request, it can answer on a new connection (RFC 3261 18.2.2)."""
-        if self.heard:
+    def flow_failed(self, why: str) -> None:
+        """Once the peer has the request, it can answer on a new connection (RFC 3261 18.2.2).
+
+        One ICMP error must not end a call that is up, so in a dialog UDP goes on trying.
+        """
+        if self.heard or (not self.flow.tcp and self.request.tag("To")):
             return
-        if self._cancelled or not self._transport.falls_back:
+        self._silence.cancel()
+        if self._on_both and self._transport.is_connected(self.flow._replace(tcp=True)):
+            self._repeater.stop()  # It has no UDP, but may still answer over TCP.
+            self.flow, self._on_both = self.flow._replace(tcp=True), False
+            return
+        if self._cancelled or not (self.flow.tcp and self._transport.falls_back):
             self._fail(why)
             return
         self.flow = self._transport.leave_tcp(self.flow, self.request.method, why, LIFETIME)
@@ -135,8 +157,17 @@ class ClientTransaction:
         if not self.flow.tcp:
             ceiling = LIFETIME if self._invite else T2
             self._repeater.start(lambda: transport.send(message, self.flow, again=True), ceiling)
-        patience = TCP_PATIENCE if self._transport.falls_back else LIFETIME
+        patience = self._patience if transport.falls_back else LIFETIME
         transport.send(message, self.flow, patience=patience)
+        if self.flow.tcp and transport.falls_back and transport.perseveres:
+            self._silence = transport.ctx.call_later(patience, self._try_udp_too)
+
+    def _try_udp_too(self) -> None:
+        """With the same branch, so that a peer which has it already takes it for a repeat."""
+        text = f"{self.flow.remote} is silent over TCP; sending the {self.request.method} over UDP"
+        self._transport.ctx.note(text)
+        self.flow, self._on_both = self.flow._replace(tcp=False), True
+        self._start()
 
     def _stamped(self, request: SipMessage) -> SipMessage:
         return stamped(request, self.link, self.key[0], tcp=self.flow.tcp)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 from epdg_client.base.context import Context, Timer
@@ -63,6 +64,7 @@ class SipTransport:
         # Over UDP, ipsec-3gpp sends responses from the client port too (TS 33.203 7.1).
         self.udp_replies: dict[Flow, Flow] = {}
         self.falls_back = choice == "auto"
+        self.perseveres = False  # Act on ICMP errors, and on silence over TCP.
         self._choice = choice
         self._no_tcp = ("", 0.0)  # An address, and until when.
         self._capacity = capacity
@@ -81,6 +83,7 @@ class SipTransport:
             udp = self.stack.open_udp(
                 local, lambda data, remote: self._receive(data, Flow(local, remote, tcp=False))
             )
+            udp.on_unreachable = partial(self._unreachable, local)
             self._ports[local] = _Port(udp, protected)
             self.listen_on_tcp(wanted=self._listening)
         self._users[local] += 1
@@ -129,8 +132,11 @@ class SipTransport:
     def leave_tcp(self, flow: Flow, method: str, why: str, seconds: float) -> Flow:
         """Return the flow over UDP, and for a while spare requests the wait for a connection."""
         self.ctx.note(f"{why}; sending the {method} over UDP")
-        self._no_tcp = flow.remote.ip, self.ctx.now + seconds
+        self.shun_tcp(flow.remote.ip, seconds)
         return flow._replace(tcp=False)
+
+    def shun_tcp(self, ip: str, seconds: float) -> None:
+        self._no_tcp = ip, self.ctx.now + seconds
 
     def send(
         self, message: SipMessage, flow: Flow, *, again: bool = False, patience: float = 32.0
@@ -147,6 +153,7 @@ class SipTransport:
             timer = self.ctx.call_later(patience, lambda: self._lose(flow, "got no answer"))
             self._opening[flow] = _Opening(timer, [])
             self._adopt(self.stack.connect_tcp(flow.local, flow.remote))
+            self._connections[flow].urgent = self.perseveres
         self._connections[flow].send(message.encode())
 
     def if_unconnected(self, flow: Flow, callback: Callable[[str], None]) -> None:
@@ -199,6 +206,10 @@ class SipTransport:
         for callback in opening.on_failure if opening else ():
             callback(why)
         self._on_lost(flow, why)
+
+    def _unreachable(self, local: Endpoint, remote: Endpoint, kind: str) -> None:
+        if self.perseveres:
+            self._on_lost(Flow(local, remote, tcp=False), f"ICMP says {kind} for {remote}")
 
     def _receive(self, data: bytes, flow: Flow) -> None:
         if not self.admits(flow.remote.ip):

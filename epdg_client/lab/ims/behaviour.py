@@ -24,8 +24,11 @@ class ImsBehaviour:
     expires: int = 3600
     # False: ignore the security agreement.
     sec_agree: bool = True
-    # The algorithms of the agreement: HMAC-SHA-1-96 with aes-cbc or null, or GCM or GMAC alone.
-    sec_algorithm: Literal["aes-cbc", "null", "aes-gcm", "aes-gmac"] = "aes-cbc"
+    # The algorithms of the agreement: HMAC-SHA-1-96 with aes-cbc or null, GCM or GMAC alone,
+    # or HMAC-MD5-96 with aes-cbc or null.
+    sec_algorithm: Literal["aes-cbc", "null", "aes-gcm", "aes-gmac", "md5-aes-cbc", "md5-null"] = (
+        "aes-cbc"
+    )
     # False: reset TCP connections, so that a large request must fall back to UDP.
     tcp: bool = True
     # What the first P-CSCF of each family does with every request: serve, drop or answer 503.

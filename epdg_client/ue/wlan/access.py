@@ -186,6 +186,7 @@ class WlanAccess:
             ike_rekey=settings.ike_manner.ike_rekey,
             liveness=assignment.liveness or settings.ike_manner.liveness,
             keepalive=settings.ike_manner.keepalive,
+            esp_after_delete=settings.ike_manner.esp_after_delete,
         )
         self.session = session = Session(established.sa, established.children, policy)
         self.local_address, self._answered_at = session.path.local.ip, self.epdg
