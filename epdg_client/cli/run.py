@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_CLEAR = "\x1b[K"
+_MANY_RUNS = 30  # From here on, a log gets a line for each tenth of them.
+
 
 @click.command("run", cls=PhoneCommand, groups=(*ATTACH_GROUPS, "Call"))
 @click.argument("name", metavar="SCENARIO", required=False)
@@ -35,6 +38,7 @@ T = TypeVar("T")
 @click.option(
     "--seed", metavar="N", help="Fix the lab's jitter and loss. Default: the file's, or 0."
 )
+@click.option("--workers", metavar="N", help="Processes for simulated runs. Default: one a core.")
 @click.option("--real-time", is_flag=True, help="Run the lab by the real clock.")
 @click.option("--no-lab", is_flag=True, help="Go to a real ePDG. --epdg and --dns imply this.")
 @click.option("--ping", metavar="ADDRESS", multiple=True, help="The host that the probes go to.")
@@ -51,6 +55,7 @@ def command(
     show: bool,
     csv: str | None,
     html: str | None,
+    workers: str | None,
     ladder: bool,
     as_json: bool,
     **given: Any,
@@ -76,9 +81,11 @@ def command(
         if not as_json:
             click.echo(text, nl=False)
         finish(as_json, None, text=text)
-    plan = _plan(name, given)
+    plan, processes = _plan(name, given), _workers(workers)
     check_writable(csv, html)
-    experiment = _perform(plan, as_json=as_json, ladder=ladder, tracing=ladder or bool(html))
+    experiment = _perform(
+        plan, processes, as_json=as_json, ladder=ladder, tracing=ladder or bool(html)
+    )
     error = experiment.error
     try:  # The files first: a closed pipe must not cost them, nor a full disk the tables.
         if csv:
@@ -130,16 +137,25 @@ def _plan(name: str, given: dict[str, Any]) -> Plan:
     return Plan(scenario, Overrides(given, os.environ, config, hosts, move_to, no_lab, real_time))
 
 
-def _perform(plan: Plan, *, as_json: bool, ladder: bool, tracing: bool) -> Experiment:
-    import asyncio
+def _workers(given: str | None) -> int:
+    from epdg_client.config.tables import bad_value
+    from epdg_client.config.values import parse_integer
+    from epdg_client.runtime.cores import MAX_WORKERS, usable_cores
 
+    try:
+        return usable_cores() if given is None else parse_integer(given, 1, MAX_WORKERS)
+    except ValueError as reason:
+        raise bad_value("workers", given, "--workers", reason) from None
+
+
+def _perform(plan: Plan, workers: int, *, as_json: bool, ladder: bool, tracing: bool) -> Experiment:
     from epdg_client.base.events import Note
-    from epdg_client.cli.running import cancel_on_signal, show_rung
-    from epdg_client.lab.network.virtual_time import run_in_virtual_time
+    from epdg_client.cli.running import show_rung
+    from epdg_client.runtime.cores import handling_signals
     from epdg_client.scenario.experiment import Experiment
 
-    scenario, warned = plan.scenario, 0
-    progress = ladder or (plan.clock == "real" and (not as_json or sys.stderr.isatty()))
+    scenario, terminal = plan.scenario, sys.stderr.isatty()
+    warned = done = failed = 0
 
     def show_warnings() -> None:
         nonlocal warned
@@ -154,23 +170,26 @@ def _perform(plan: Plan, *, as_json: bool, ladder: bool, tracing: bool) -> Exper
             show_rung(event, err=as_json)
 
     def on_run(variant: Variant, run: Run) -> None:
+        nonlocal done, failed
         show_warnings()
-        if progress:
-            which = f" ({printable(variant.name)})" if variant.name else ""
+        done, failed, total = done + 1, failed + bool(run.misses), experiment.total
+        count = f"{done} of {total} runs, {failed} failed."
+        if ladder or (plan.clock == "real" and (terminal or not as_json)):
+            which = f" ({printable(variant.label)})" if variant.label else ""
             word = "passed" if run.ok else "failed" if run.misses else "stopped"
             click.echo(f"Run {run.number} of {scenario.repeat}{which} {word}.", err=True)
-
-    async def work() -> None:
-        await experiment.check()
-        show_warnings()
-        if not as_json:
-            console().print(printable(f"{scenario.name}: {scenario.description}".rstrip(": ")))
-        with cancel_on_signal():
-            await experiment.perform()
+        elif terminal:
+            click.echo(f"{_CLEAR}{count}\r", nl=False, err=True)
+        elif total >= _MANY_RUNS and done * 10 // total > (done - 1) * 10 // total:
+            click.echo(count, err=True)
 
     experiment = Experiment(plan, tracing=tracing, on_event=on_event, on_run=on_run)
-    if plan.clock == "simulated":
-        run_in_virtual_time(work())
-    else:
-        asyncio.run(work())
+    experiment.check()
+    show_warnings()
+    if not as_json:
+        console().print(printable(f"{scenario.name}: {scenario.description}".rstrip(": ")))
+    with handling_signals(lambda number: experiment.interrupt()):
+        experiment.perform(1 if ladder else workers)
+    if terminal:
+        click.echo(_CLEAR, nl=False, err=True)
     return experiment

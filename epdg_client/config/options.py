@@ -20,7 +20,7 @@ COMMAND_KEYS = (
     *("subscribers", "workers"),
 )
 # In a file, these are relative to that file.
-PATH_KEYS = ("profile", "ca", "state", "record", "play", "save_audio", "subscribers")
+PATH_KEYS = ("profile", "ca", "state", "record", "play", "save_audio", "subscribers", "trace")
 
 
 class Option(NamedTuple):

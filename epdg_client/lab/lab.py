@@ -38,6 +38,7 @@ class Lab:
     """Made by `start`, and ended by `close` or by leaving `async with`."""
 
     host4, host6 = HOSTS  # They answer pings, and echo UDP on port 7.
+    link: ImpairedNetwork  # Between the phones and the lab.
 
     def __init__(
         self,
@@ -97,10 +98,12 @@ class Lab:
         loopback = not isinstance(base, MemoryNetwork)
         plan = plan_addresses(spec.epdgs, loopback=loopback, has_ip6=network.has_address("::1"))
         secret = os.urandom(32) if seed is None else f"lab {seed!r} ".encode()
-        if spec.network != Impairment():
-            link_seed = secret if spec.network_seed is None else spec.network_seed
-            network = ImpairedNetwork(network, spec.network, link_seed)
+        link_seed = secret if spec.network_seed is None else spec.network_seed
+        link = ImpairedNetwork(network, spec.network, link_seed)
+        if spec.network != Impairment() or not loopback:  # In memory a scenario may make it fade.
+            network = link
         lab = cls(spec, plan, secret, time.time() if epoch is None else epoch, tracing, on_event)
+        lab.link = link
         resolver = dns or (_LOOPBACK_DNS if loopback else _MEMORY_DNS)
         try:
             lab._listen(network, ports or ((0, 0) if loopback else (500, 4500)))

@@ -26,6 +26,7 @@ from epdg_client.lab.spec import (
 LAB_VERSION = 1
 MAX_EPDGS = 200
 _FIXED = ("name", "plmn", "addresses", "outer_ip", "dns", "names")  # DNS and sockets rest on them.
+_LINK_TIMES = ("delay", "jitter", "burst")
 _IMS_TIMES = (
     *("home_delay", "expires", "ring_time", "hang_up_after"),
     *("reinvite_after", "update_after", "session_expires"),
@@ -78,8 +79,8 @@ def unit_doubts(spec: LabSpec) -> list[str]:
     network = spec.network
     doubts = [
         f'The lab\'s {key} is {time:g} seconds. For milliseconds, write {key} = "{time:g}ms".'
-        for key, time in (("delay", network.delay), ("jitter", network.jitter))
-        if time >= 1
+        for key in _LINK_TIMES
+        if (time := getattr(network, key)) >= 1
     ]
     if network.loss == 1:
         doubts.append("The lab's loss of 1 is every packet. For 1%, write loss = 0.01.")
@@ -155,7 +156,7 @@ def _read_ims(table: Table) -> ImsBehaviour:
 
 
 def _read_network(table: Table) -> Impairment:
-    times = {key: table.get(key, values.parse_seconds, 0.0) for key in ("delay", "jitter")}
+    times = {key: table.get(key, values.parse_seconds, 0.0) for key in _LINK_TIMES}
     shares = {
         key: table.number(key, 0.0, low=0, high=1) for key in ("loss", "duplicate", "reorder")
     }

@@ -1,6 +1,5 @@
 """What a load run is to do, checked before any packet leaves."""
 
-import os
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from epdg_client.config.options import flag_of
 from epdg_client.config.settings import Settings
 from epdg_client.load.identities import Identities, IdentityRange, check_enough
 from epdg_client.load.subscriber_file import read_subscribers
+from epdg_client.runtime.cores import MAX_WORKERS, usable_cores
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.resolver import Resolver
 from epdg_client.selection.dns import DnsQuestion
@@ -23,7 +23,6 @@ KEYS = ("attaches", "subscribers", "hold", "ping", "count", "interval", "allow_l
 PACE_KEYS = ("rate", "concurrency", "workers")
 
 MAX_ATTACHES = 10**7
-MAX_WORKERS = 256
 MAX_PINGS = 10**5
 DEFAULT_CONCURRENCY = 10
 
@@ -72,7 +71,7 @@ def make_plan(loaded: Loaded, *, blocks: int = 1) -> Plan:
         raise InputError("option-conflict", message, "Set the pace with one of them.")
     if not rate:
         concurrency = min(concurrency or DEFAULT_CONCURRENCY, attaches)
-    workers = own("workers", partial(values.parse_integer, low=1, high=MAX_WORKERS), _cores())
+    workers = own("workers", partial(values.parse_integer, low=1, high=MAX_WORKERS), usable_cores())
 
     identities: Identities = IdentityRange(settings)
     warnings: list[str] = []
@@ -147,8 +146,3 @@ def _check_settings(settings: Settings) -> None:
                 f"A load run cannot use {flag_of(key)}: {why}.",
                 "Remove it from the flags, the variables and --config, or use `attach`.",
             )
-
-
-def _cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, MAX_WORKERS)

@@ -18,11 +18,11 @@ from epdg_client.load.pacing import TimedSelector, run_share
 from epdg_client.load.plan import Plan
 from epdg_client.load.sockets import check_descriptors, raise_descriptor_limit
 from epdg_client.load.tally import Tally
+from epdg_client.runtime.cores import SIGNALS, handling_signals
 from epdg_client.runtime.system_network import SystemNetwork
 
 REPORT_INTERVAL = 0.1
 HEAD_START = 0.05  # For the workers to make their loops.
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def run_load(plan: Plan, on_progress: Callable[[Tally], object]) -> Tally:
@@ -58,19 +58,14 @@ def _counting_signals() -> Iterator[list[int]]:
     received: list[int] = []
     last = -1.0
 
-    def count(number: int, frame: object) -> None:
+    def count(number: int) -> None:
         nonlocal last
         if time.monotonic() - last > 0.5 and not (received and number == signal.SIGHUP):
             received.append(number)
             last = time.monotonic()
 
-    heeded = [n for n in _SIGNALS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN]
-    before = {number: signal.signal(number, count) for number in heeded}
-    try:
+    with handling_signals(count):
         yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 def _fork(plan: Plan, workers: dict[Connection, BaseProcess]) -> None:
@@ -147,7 +142,7 @@ async def _serve(
         batch.clear()
 
     loop.add_reader(pipe.fileno(), on_order)
-    for each in _SIGNALS:
+    for each in SIGNALS:
         loop.add_signal_handler(each, on_signal)
     collector = Collector(loop.time())
     share = loop.create_task(run_share(engine, number, start, idle))

@@ -15,7 +15,7 @@ PROBES = ("interruption_ms", "sent", "lost", "reordered")
 OF_REPLIES = ("interruption_ms", "lost", "reordered")
 PHASES = (
     *("selection_ms", "ike_sa_init_ms", "ike_auth_ms", "reattach_ms"),
-    *("registration_ms", "until_invite_ms", "time_to_answer_ms"),
+    *("registration_ms", "until_invite_ms", "time_to_answer_ms", "trigger_ms"),
 )
 TUNNEL = ("epdg", "plmn", "auth", "reused", "moves", "reattaches", "child_rekeys", "ike_rekeys")
 CALL = ("answered", "mode", "registration", "rtp_received", "rtp_lost")

@@ -4,7 +4,7 @@ from epdg_client.report.cells import Verdict
 from epdg_client.report.page import Page
 from epdg_client.report.percentiles import METHOD
 from epdg_client.report.plots import Series
-from epdg_client.report.timeline import Lane, Mark, Probe, Span
+from epdg_client.report.timeline import Lane, Mark, Span
 from epdg_client.scenario import results
 from epdg_client.scenario.experiment import MAX_EVENTS, Experiment
 from epdg_client.scenario.run import Detail, Run
@@ -66,12 +66,7 @@ def _timeline(page: Page, run: Run, detail: Detail) -> None:
             marks.append(Mark("answered", done.start + answer / 1e3))
     stays = [Span("", start, detail.end if end is None else end) for start, end in detail.stays]
     lanes = [Lane("Steps", steps), Lane("3GPP access", stays), Lane("Tunnel", _tunnels(detail))]
-    probes = [
-        Probe(at, stream.replies[index] - at if index in stream.replies else None)
-        for stream in detail.streams
-        for index, at in enumerate(stream.sent)
-    ]
-    page.timeline([lane for lane in lanes if lane.spans], marks, probes)
+    page.timeline([lane for lane in lanes if lane.spans], marks, detail.probes)
     cut = f"the first {MAX_EVENTS}" if len(detail.events) >= MAX_EVENTS else ""
     with page.section("Messages", aside=cut):
         page.ladder(detail.events, start=0.0)

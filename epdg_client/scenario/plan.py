@@ -54,6 +54,23 @@ class Plan:
                 self.steps[index] = step._replace(keys=step.keys | {"address": address})
                 moves += 1
 
+    def of(self, variant: Variant) -> "Plan":
+        """Return the plan with that variant's steps, which a sweep may have changed."""
+        return Plan(self.scenario._replace(steps=variant.steps), self._overrides)
+
+    def outranked(self, path: tuple[str | int, ...]) -> str | None:
+        """Return the flag that replaces the file's value at this path of a sweep."""
+        if path[0] == "phone" and path[1] in self._given:
+            return flag_of(str(path[1]))
+        held = self._given & {"handover_ip4", "handover_ip6"} and "--handover-ip4 or --handover-ip6"
+        flags: dict[object, object] = {
+            "host": self._overrides.hosts and "--ping",
+            "address": self._overrides.move_to and "--move-to",
+            "ip4": held,
+            "ip6": held,
+        }
+        return str(flag) if path[0] == "step" and (flag := flags.get(path[2])) else None
+
     def load(self, variant: Variant, lab: Lab | None) -> Loaded:
         """Return the phone's settings: the lab's, under the file's, under the overrides."""
         named = self._given.union(*(options for _, options in variant.phone))
@@ -80,7 +97,7 @@ class Plan:
             for step in self.steps:
                 _check_needs_no_lab(step)
             if variant.lab != self.scenario.variants[0].lab:
-                raise _needs_lab(f"The variant {variant.name!r} of {self.scenario.name}")
+                raise _needs_lab(f"The variant {variant.label!r} of {self.scenario.name}")
         settings, warnings, _ = self.load(variant, lab)
         current = settings
         for step in self.steps:
@@ -176,7 +193,7 @@ def _needs_lab(what: str) -> InputError:
 
 
 def _check_needs_no_lab(step: Step) -> None:
-    if step.do == "lab" or step.label == "handover to 3gpp":
+    if step.do in ("lab", "fade") or step.label == "handover to 3gpp":
         raise _needs_lab(f"The {step.label} in {step.where}")
     if step.keys.get("outage") is not None:
         raise _needs_lab(f"The outage in {step.where}")

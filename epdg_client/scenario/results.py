@@ -12,6 +12,9 @@ from epdg_client.scenario.run import Done, Miss, Run
 
 MAX_MISSES_SHOWN = 20
 HEADLINES = {
+    "audio_gap_ms": "Audio gap, ms",
+    "mos": "MOS, an estimate",
+    "trigger_ms": "Time until the trigger, ms",
     "interruption_ms": "Interruption, ms",
     "lost": "Probes lost",
     "reordered": "Probes reordered",
@@ -28,9 +31,11 @@ _PHASE_NAMES = {
     "registration_ms": "registration",
     "until_invite_ms": "until INVITE",
     "time_to_answer_ms": "until answer",
+    "trigger_ms": "until trigger",
     "interruption_ms": "interruption",
+    "audio_gap_ms": "audio gap",
 }
-_SUMMARISED = ("duration_ms", *PROBES, *PHASES, "rtp_lost")
+_SUMMARISED = ("duration_ms", *PROBES, *PHASES, "rtp_lost", "audio_gap_ms", "mos")
 
 
 def conditions(experiment: Experiment) -> str:
@@ -46,7 +51,7 @@ def conditions(experiment: Experiment) -> str:
         leg = "simulated too"
     else:
         text, leg = "Against the embedded lab in memory, in real time.", "simulated"
-    on_3gpp = any(step.gives == "3gpp" for step in plan.steps)
+    on_3gpp = any(step.gives == "3gpp" for each in experiment.plans for step in each.steps)
     return f"{text} The 3GPP leg is {leg}." if on_3gpp else text
 
 
@@ -59,19 +64,21 @@ def as_json(experiment: Experiment) -> dict[str, Any]:
         "clock": plan.clock,
         "seed": scenario.seed if plan.in_lab else None,
         "repeat": scenario.repeat,
+        "sweeps": [{"key": sweep.key, "values": sweep.shown} for sweep in scenario.sweeps],
         "variants": [
             {
-                "name": name,
+                "name": variant.name,
+                "sweep": dict(variant.swept),
                 "passed": sum(run.ok for run in runs),
                 "failed": sum(not run.ok for run in runs),
                 "summary": _spreads([run.figures for run in runs]),
                 "steps": [
                     {"step": step.number, "do": step.do, "summary": _spreads(_of_step(runs, i))}
-                    for i, step in enumerate(plan.steps)
+                    for i, step in enumerate(variant.steps)
                 ],
                 "runs": [_run_as_json(run) for run in runs],
             }
-            for name, runs in variants(experiment)
+            for variant, runs in zip(scenario.variants, experiment.runs, strict=True)
         ],
         "warnings": experiment.warnings,
     }
@@ -103,19 +110,22 @@ def _run_as_json(run: Run) -> dict[str, Any]:
 
 def as_csv(experiment: Experiment) -> str:
     """A row for each step of each run, then one for the run."""
-    table = Table(["variant", "run", "step", "do", "clock", "ok", "start_ms", *ALL])
-    clock = experiment.plan.clock
+    scenario, clock = experiment.plan.scenario, experiment.plan.clock
+    keys = [sweep.key for sweep in scenario.sweeps]
+    table = Table(["variant", "run", "step", "do", "clock", "ok", "start_ms", *keys, *ALL])
 
     def cells(figures: Figures) -> Iterator[Cell]:
         found = map(figures.get, ALL)
         return (" ".join(each) if isinstance(each, list) else each for each in found)
 
-    for name, runs in variants(experiment):
+    for variant, runs in zip(scenario.variants, experiment.runs, strict=True):
+        swept = variant.swept.values()
         for run in runs:
             for done in run.steps:
-                head = name, run.number, done.step.number, done.step.do, clock
-                table.add(*head, step_ok(run, done), _ms(done.start), *cells(done.figures))
-            table.add(name, run.number, None, "run", clock, run.ok, None, *cells(run.figures))
+                head = variant.name, run.number, done.step.number, done.step.do, clock
+                table.add(*head, step_ok(run, done), _ms(done.start), *swept, *cells(done.figures))
+            whole = variant.name, run.number, None, "run", clock, run.ok, None
+            table.add(*whole, *swept, *cells(run.figures))
     return table.as_csv()
 
 
@@ -123,7 +133,7 @@ def tables(experiment: Experiment) -> list[Table]:
     """Return those that have rows: phases, results, verdicts and failures."""
     makers = _phases, _results, _verdicts, _failures
     found = [table for make in makers if (table := make(experiment)).rows]
-    if experiment.plan.scenario.variants[0].name is None:
+    if experiment.plan.scenario.variants[0].label is None:
         for table in found:
             at = [column.name for column in table.columns].index("Variant")
             del table.columns[at]
@@ -134,9 +144,10 @@ def tables(experiment: Experiment) -> list[Table]:
 def _phases(experiment: Experiment) -> Table:
     table = Table(["Step", "Phase", "Variant", "Median", "p95"], title="Time per phase, ms")
     for index, step in enumerate(experiment.plan.steps):
-        label = f"{step.number} {step.label}"
+        alike = all(plan.steps[index].label == step.label for plan in experiment.plans)
+        label = f"{step.number} {step.label if alike else step.do}"
         for figure, phase in _PHASE_NAMES.items():
-            if step.do in ("wait", "probe") and figure != "reattach_ms":
+            if step.do in ("wait", "probe") and figure not in ("reattach_ms", "trigger_ms"):
                 continue
             spreads = [
                 (name, spread)
@@ -198,7 +209,7 @@ def step_ok(run: Run, done: Done) -> bool | None:
 
 
 def variants(experiment: Experiment) -> list[tuple[str | None, list[Run]]]:
-    names = (variant.name for variant in experiment.plan.scenario.variants)
+    names = (variant.label for variant in experiment.plan.scenario.variants)
     return list(zip(names, experiment.runs, strict=True))
 
 

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.expectations import Expectation, spell
+from epdg_client.report.timeline import Probe
 from epdg_client.runtime.driver import Event
 from epdg_client.scenario.figures import CALL, NUMBERS, OF_REPLIES, PHASES, PROBES, Figures
-from epdg_client.scenario.probes import Record, Stream, measure, unended
+from epdg_client.scenario.probes import Record, measure, unended
 from epdg_client.scenario.stage import Stage, phases
 from epdg_client.scenario.steps import ENDINGS, Step
 
-_NO_ERROR = Expectation("error", (None,))
+NO_ERROR = Expectation("error", (None,))
 
 
 class Miss(NamedTuple):
@@ -35,7 +36,7 @@ class Miss(NamedTuple):
         return self.got is None and self.expectation.path in NUMBERS
 
     def __str__(self) -> str:
-        if self.error and self.expectation is _NO_ERROR:
+        if self.error and self.expectation is NO_ERROR:
             return f"{self.place} failed. {self.error.message}"
         outcome = "nothing was measured" if self.unmeasured else f"it was {spell(self.got)}"
         if self.at_least:
@@ -58,7 +59,7 @@ class Done:
     @property
     def expectations(self) -> tuple[Expectation, ...]:
         expect = self.step.expect
-        return expect if any(each.path == "error" for each in expect) else (_NO_ERROR, *expect)
+        return expect if any(each.path == "error" for each in expect) else (NO_ERROR, *expect)
 
     @property
     def failed(self) -> bool:
@@ -72,7 +73,7 @@ class Detail(NamedTuple):
     """What a timeline needs. Only a few runs keep it."""
 
     events: list[Event]
-    streams: list[Stream]
+    probes: list[Probe]
     stays: list[tuple[float, float | None]]
     end: float
 

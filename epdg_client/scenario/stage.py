@@ -11,6 +11,7 @@ from epdg_client.lab.lab import Lab
 from epdg_client.lab.network.memory_network import CLIENT_ADDRESSES, MemoryNetwork
 from epdg_client.runtime.driver import Driver
 from epdg_client.runtime.network import Network
+from epdg_client.scenario.fading import fade, wait_until
 from epdg_client.scenario.figures import CALL, PHASES, TUNNEL, Figures
 from epdg_client.scenario.plan import call_duration, held_on_3gpp, new_card
 from epdg_client.scenario.probes import Stream
@@ -193,7 +194,15 @@ class Stage:
     # The rest.
 
     async def _wait(self, step: Step, figures: Figures) -> None:
-        await asyncio.sleep(step.keys["seconds"])
+        if until := step.keys.get("until"):
+            waited = await wait_until(until, step.keys["seconds"], self._running, self.driver.now)
+            figures["trigger_ms"] = round(waited * 1e3, 3)
+        else:
+            await asyncio.sleep(step.keys["seconds"])
+
+    async def _fade(self, step: Step, figures: Figures) -> None:
+        assert self._lab  # Plan.check has seen to it.
+        fade(self._lab.link, step.keys)
 
     async def _call(self, step: Step, figures: Figures) -> None:
         duration = call_duration(step, self._settings)
@@ -248,6 +257,7 @@ _ACTIONS: dict[str, Callable[[Stage, Step, Figures], Awaitable[None]]] = {
     "move": Stage._move,
     "probe": Stage._probe,
     "wait": Stage._wait,
+    "fade": Stage._fade,
     "call": Stage._call,
     "rekey": Stage._rekey,
     "power-cycle": Stage._end,

@@ -9,6 +9,7 @@ from epdg_client.base.expectations import Expectation
 from epdg_client.config import values as v
 from epdg_client.config.tables import REQUIRED, Table
 from epdg_client.ims.numbers import check_dialled
+from epdg_client.scenario.fading import FADE_KEYS, LONGEST_UNTIL, check_fade, read_until
 from epdg_client.scenario.figures import read_expectations, unmeasured
 
 MAX_WAIT = 86400.0
@@ -59,6 +60,7 @@ _KINDS: dict[str, Keys] = {
         "interval": (partial(v.parse_seconds, low=0.001, high=60), 0.02),
     },
     "wait": {"seconds": (_seconds, REQUIRED)},
+    "fade": FADE_KEYS,
     "call": {
         "number": (_dialled, "112"),
         "duration": (_seconds, None),
@@ -132,11 +134,16 @@ def _read(table: Table, number: int, earlier: Sequence[Step]) -> Step:
     elif do == "lab":
         known["action"] = one_of(*_ACTIONS), REQUIRED
         known |= _ACTIONS[table.get("action", *known["action"])]
+    elif do == "wait" and "until" in table:
+        until = read_until(table.table("until"))
+        known = {"seconds": (_seconds, LONGEST_UNTIL), "until": (lambda _: until, None)}
     expectations = table.table("expect")
     keys = {key: table.get(key, *how) for key, how in known.items()}
     table.finish()
     if do == "change-card":
         _check_card(table, keys)
+    elif do == "fade":
+        check_fade(keys, table.where)
     kinds = [do, *(step.do for step in earlier if step.do == "probe" and do not in ENDINGS)]
     kinds += ["background call" for step in earlier if step.keys.get("background")]
     impossible = unmeasured(kinds, "no {} gives that figure in this step")
@@ -161,6 +168,8 @@ def _check_order(step: Step, earlier: Sequence[Step]) -> None:
         problem = "the phone has no address", "Put an attach before it."
     elif step.do == "probe" and any(each.do == "probe" for each in earlier):
         problem = "probes are running already", "Give all hosts to the first probe step."
+    elif "until" in step.keys and all(each.do != "probe" for each in earlier):
+        problem = "no probes measure loss or delay", 'Put do = "probe" before it.'
     if problem:
         message = f"The {step.label} in {step.where} cannot work: {problem[0]} by then."
         raise InputError("bad-step", message, problem[1])

@@ -1,15 +1,17 @@
-"""Seeded delay, jitter, loss, duplication and reordering on top of any network."""
+"""Seeded delay, jitter, loss, fading, duplication and reordering on top of any network."""
 
 from __future__ import annotations
 
 import asyncio
+import bisect
 import heapq
 import itertools
 import math
 import random
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from epdg_client.base.errors import InputError
 from epdg_client.base.net import Datagram, Endpoint
@@ -32,9 +34,10 @@ class Impairment:
     duplicate: float = 0.0
     reorder: float = 0.0  # This fraction is held back, so that later packets overtake it.
     mtu: int | None = None  # Larger IP packets vanish, with no ICMP error.
+    burst: float = 0.0  # The mean seconds of a spell of loss. 0: each packet is lost by itself.
 
     def __post_init__(self) -> None:
-        for name in ("delay", "jitter"):
+        for name in ("delay", "jitter", "burst"):
             self._require(name, 0 <= getattr(self, name) < math.inf, "0 or more seconds")
         for name in ("loss", "duplicate", "reorder"):
             self._require(name, 0 <= getattr(self, name) <= 1, "a fraction from 0 to 1")
@@ -54,18 +57,27 @@ class _Link:
         # asyncio runs timers of equal time in any order, so the order is kept here.
         self._queue: list[tuple[float, int, Callable[[], object]]] = []
         self._count = itertools.count()
+        self._last = -math.inf, False  # When the last packet came, and whether it was lost.
 
     def carry(self, how: Impairment, size: int, after: float, arrive: Callable[[], None]) -> float:
         """Carry one packet. `after` and the result are the last arrival time in its direction."""
         too_big = how.mtu is not None and size > how.mtu
-        if too_big or self._random() < how.loss or len(self._queue) >= MAX_IN_FLIGHT:
-            return after
         now = asyncio.get_running_loop().time()
+        if too_big or self._loses(how, now) or len(self._queue) >= MAX_IN_FLIGHT:
+            return after
         due = max(now, after, now + how.delay + how.jitter * (2 * self._random() - 1))
         held = REORDER_HOLD if self._random() < how.reorder else 0.0
         for _ in range(2 if self._random() < how.duplicate else 1):
             self.at(due + held, arrive)
         return due
+
+    def _loses(self, how: Impairment, now: float) -> bool:
+        """Gilbert's two states in continuous time: the link is down for `loss` of the time."""
+        chance, (then, was_lost) = how.loss, self._last
+        if how.burst and 0 < how.loss < 1:
+            chance += (was_lost - how.loss) * math.exp((then - now) / how.burst / (1 - how.loss))
+        self._last = now, self._random() < chance
+        return self._last[1]
 
     def at(self, due: float, action: Callable[[], object]) -> None:
         loop = asyncio.get_running_loop()
@@ -141,13 +153,41 @@ class _ImpairedSocket(Socket):
 class ImpairedNetwork:
     """Implements Network. Impairs both directions of the sockets that are opened through it.
 
-    `impairment` may be replaced at any time. DNS over TCP is delayed and nothing else.
+    DNS over TCP is delayed and nothing else.
     """
 
     def __init__(self, inner: Network, impairment: Impairment, seed: int | bytes | str = 0) -> None:
         self.inner = inner
-        self.impairment = impairment
         self._link = _Link(seed)
+        self._base = impairment
+        self._course: Sequence[tuple[float, Mapping[str, Any]]] = ()
+        self._start, self._gliding = 0.0, False
+
+    def follow(
+        self, course: Sequence[tuple[float, Mapping[str, Any]]], *, gliding: bool = False
+    ) -> None:
+        """Give fields other values at these seconds from now, the first of which is 0.
+
+        They jump, or with `gliding` change evenly. The last ones stay.
+        """
+        self._base, self._course, self._gliding = self.impairment, course, gliding
+        self._start = asyncio.get_running_loop().time()
+
+    @property
+    def impairment(self) -> Impairment:
+        """As it is now."""
+        if not self._course:
+            return self._base
+        elapsed = asyncio.get_running_loop().time() - self._start
+        coming = bisect.bisect(self._course, elapsed, key=lambda point: point[0])
+        since, values = self._course[coming - 1]
+        how = replace(self._base, **values)
+        if not self._gliding or coming == len(self._course):
+            return how
+        until, goal = self._course[coming]
+        part = (elapsed - since) / (until - since)
+        between = {k: getattr(how, k) + (end - getattr(how, k)) * part for k, end in goal.items()}
+        return replace(how, **between)
 
     def open_udp(self, local: Endpoint, receiver: Receiver) -> Socket:
         socket = _ImpairedSocket(self, self._link, receiver, udp=True)

@@ -110,3 +110,13 @@ async def test_the_error_of_a_delayed_packet_reaches_the_next_sender():
 def test_impossible_links_are_refused(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         Impairment(**bad)
+
+
+def test_bursts_keep_the_share_of_loss_and_have_their_mean_length():
+    lost = spells = 0
+    for seed in range(20):
+        missing = set(ALL) - set(stream(Impairment(loss=0.2, burst=0.1), seed=seed)[0])
+        lost += len(missing)
+        spells += sum(number - 1 not in missing for number in missing)
+    assert lost / (20 * len(ALL)) == pytest.approx(0.2, abs=0.04)
+    assert lost / spells == pytest.approx(10, rel=0.2)  # A packet leaves every 10 ms.
