@@ -16,8 +16,9 @@ def until(keys, more=""):
 def test_a_wait_ends_when_the_delay_has_glided_past_its_threshold(play):
     steps = fade("delay = 0.11, duration = 10"), until("delay = 0.06, window = 0.2")
     status, result = play(text_of(ATTACH, PROBE, *steps, rest=LAB))
-    # 60 ms is reached after 5 s. The mean lags by half the window, and the news by one way.
-    assert status == 0 and of_step(result, 4)["trigger_ms"] == pytest.approx(5170, abs=30)
+    # A probe sent at t meets 1.005 * (10 ms + t / 100) each way. The mean of ten first reaches
+    # 60 ms with the probe of 5.08 s. Its reply comes at 5.202 s, and is seen at the next look.
+    assert status == 0 and of_step(result, 4)["trigger_ms"] == 5220
 
 
 def test_a_trace_beside_the_scenario_cuts_the_link_and_brings_it_back(play, tmp_path):
@@ -25,8 +26,8 @@ def test_a_trace_beside_the_scenario_cuts_the_link_and_brings_it_back(play, tmp_
     steps = fade('trace = "walk.csv"'), until("loss = 0.5"), wait(3)
     status, result = play(text_of(ATTACH, PROBE, *steps, rest=LAB))
     # Half a window of silence, and the patience for its last probe.
-    assert status == 0 and of_step(result, 4)["trigger_ms"] == pytest.approx(3000, abs=30)
-    assert of_step(result, 3)["lost"] == pytest.approx(100, abs=1)
+    assert status == 0 and of_step(result, 4)["trigger_ms"] == 3000
+    assert of_step(result, 3)["lost"] == 100
 
 
 def test_a_jump_in_delay_is_not_taken_for_loss(play):
