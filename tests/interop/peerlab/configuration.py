@@ -48,9 +48,9 @@ def template_values(options: Namespace) -> dict[str, object]:
     }
 
 
-def render(name: str, values: dict[str, object]) -> str:
+def render(name: str, values: dict[str, object], folder: Path = TEMPLATES) -> str:
     """Fill in the {{name}} fields of a template."""
-    return re.sub(r"\{\{(\w+)\}\}", lambda m: str(values[m[1]]), (TEMPLATES / name).read_text())
+    return re.sub(r"\{\{(\w+)\}\}", lambda m: str(values[m[1]]), (folder / name).read_text())
 
 
 def write_configuration(directory: Path, options: Namespace) -> None:

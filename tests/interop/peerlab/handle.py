@@ -18,11 +18,14 @@ CLIENT = Path(sys.executable).with_name("epdg-client")
 class PeerLab:
     """Starts a lab in `directory` with the options of `up`. Close it, or use `with`."""
 
+    site = Lab
+    option_parser = staticmethod(option_parser)
+
     def __init__(self, directory: Path, *options: str) -> None:
         require_root()
-        self._lab = Lab(directory)
+        self._lab = self.site(directory)
         self._children: list[subprocess.Popen] = []
-        self.env = self._lab.up(option_parser().parse_args(options))
+        self.env = self._lab.up(self.option_parser().parse_args(options))
 
     def __enter__(self) -> "PeerLab":
         return self

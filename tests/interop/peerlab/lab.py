@@ -38,10 +38,12 @@ from .system import START_TIMEOUT, STOP_TIMEOUT, LabError, Process, call, own_co
 class Lab:
     """The namespaces, files and daemons that belong to one directory."""
 
+    roles: Sequence[str] = ROLES
+
     def __init__(self, directory: Path) -> None:
         self.dir = directory.resolve()
         tag = hashlib.sha256(bytes(self.dir)).hexdigest()[:8]
-        self.netns = {role: f"peerlab-{tag}-{role}" for role in ROLES}
+        self.netns = {role: f"peerlab-{tag}-{role}" for role in self.roles}
         self.state_file = self.dir / "pids.json"
         self.processes: list[Process] = []
         self.children: list[subprocess.Popen] = []
@@ -54,22 +56,25 @@ class Lab:
             (self.dir / name).mkdir(parents=True, exist_ok=True)
         self.state_file.write_text("[]")
         try:
-            write_configuration(self.dir, options)
-            with ThreadPoolExecutor(1) as pool:
-                certificates = pool.submit(make_certificates, self.dir, options.cert)
-                build_network(self.netns, options)
-                self.start_daemons()
-                certificates.result()
-            self.wait_until_ready()
-            call(*self.inside("epdg"), "swanctl", "--load-all", "--noprompt")
-            if options.cookie:
-                call(*self.inside("epdg"), *own_command("cookies"))
+            self.build(options)
             description = self.describe()
             (self.dir / "lab.json").write_text(json.dumps(description, indent=2) + "\n")
         except BaseException:
             self.down()
             raise
         return description
+
+    def build(self, options: Namespace) -> None:
+        write_configuration(self.dir, options)
+        with ThreadPoolExecutor(1) as pool:
+            certificates = pool.submit(make_certificates, self.dir, options.cert)
+            build_network(self.netns, options)
+            self.start_daemons()
+            certificates.result()
+        self.wait_until_ready()
+        call(*self.inside("epdg"), "swanctl", "--load-all", "--noprompt")
+        if options.cookie:
+            call(*self.inside("epdg"), *own_command("cookies"))
 
     def down(self) -> None:
         """Undo `up`, however far it got. Logs and configuration stay."""
@@ -93,11 +98,13 @@ class Lab:
             *("sh", "-c", 'mount -n --bind "$0" /run && cd /run && exec "$@"', str(self.dir)),
         ]
 
-    def start(self, name: str, role: str, argv: Sequence[str]) -> None:
+    def start(
+        self, name: str, role: str, argv: Sequence[str], stdin: int = subprocess.DEVNULL
+    ) -> None:
         with self.log(name).open("w") as log:
             child = subprocess.Popen(
                 [*self.inside(role), *argv],
-                stdin=subprocess.DEVNULL,
+                stdin=stdin,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
@@ -127,6 +134,12 @@ class Lab:
             )
             self.start(name, "core", sipp.split())
 
+    def check_daemons(self) -> None:
+        for process in self.processes:
+            if not process.alive():
+                tail = self.log(process.name).read_text(errors="replace")[-2000:]
+                raise LabError(f"{process.name} exited:\n{tail}")
+
     def wait_until_ready(self) -> None:
         listeners = {
             "access": [f"{GATEWAY.v4}:53 "],
@@ -143,10 +156,7 @@ class Lab:
         }
 
         def missing() -> list[str]:
-            for process in self.processes:
-                if not process.alive():
-                    tail = self.log(process.name).read_text(errors="replace")[-2000:]
-                    raise LabError(f"{process.name} exited:\n{tail}")
+            self.check_daemons()
             # Not --listening: that hides the AuC's datagram socket once hostapd has connected.
             sockets = {role: call(*enter(self.netns[role]), "ss", "-Hanutx") for role in listeners}
             return [s for role in listeners for s in listeners[role] if s not in sockets[role]]

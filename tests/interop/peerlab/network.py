@@ -34,6 +34,14 @@ def existing(netns: dict[str, str]) -> list[str]:
     return [name for name in netns.values() if Path("/run/netns", name).exists()]
 
 
+def add_namespace(name: str, *, router: bool) -> None:
+    call("ip", "netns", "add", name)
+    settings = "echo 0 > ipv6/conf/default/accept_dad"
+    if router:
+        settings += " && echo 1 > ipv4/ip_forward && echo 1 > ipv6/conf/all/forwarding"
+    call(*enter(name), "sh", "-c", f"cd /proc/sys/net && {settings}")
+
+
 def build_network(netns: dict[str, str], options: Namespace) -> None:
     def link(device: str, length: int, *addresses: Address) -> Iterator[str]:
         for address in addresses:
@@ -68,11 +76,7 @@ def build_network(netns: dict[str, str], options: Namespace) -> None:
         "core": [*link("eth0", 25, HOST, PCSCF, PSAP, INNER_DNS), *route(everywhere, CORE_GATEWAY)],
     }
     for role in ROLES:
-        call("ip", "netns", "add", netns[role])
-        settings = "echo 0 > ipv6/conf/default/accept_dad"
-        if role in ("access", "epdg"):
-            settings += " && echo 1 > ipv4/ip_forward && echo 1 > ipv6/conf/all/forwarding"
-        call(*enter(netns[role]), "sh", "-c", f"cd /proc/sys/net && {settings}")
+        add_namespace(netns[role], router=role in ("access", "epdg"))
     for role, commands in plan.items():
         batch = "\n".join(["link set lo up", *commands, ""])
         call("ip", "-netns", netns[role], "-batch", "-", stdin=batch)

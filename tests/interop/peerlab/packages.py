@@ -3,6 +3,7 @@
 import contextlib
 import os
 import subprocess
+from collections.abc import Sequence
 from pathlib import Path
 
 from .system import LabError, call
@@ -20,9 +21,9 @@ TESTS = """
 PACKAGES = (LAB + TESTS).split()
 
 
-def install() -> None:
+def install(packages: Sequence[str] = PACKAGES) -> None:
     listing = call("dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package}\n")
-    missing = [name for name in PACKAGES if f"installed {name}" not in listing.splitlines()]
+    missing = [name for name in packages if f"installed {name}" not in listing.splitlines()]
     if not missing:
         return
     with contextlib.ExitStack() as cleanup:

@@ -26,11 +26,11 @@ def require_root() -> None:
         os.environ["PATH"] = f"{path}:/usr/sbin:/sbin"
 
 
-def own_command(module: str) -> list[str]:
-    """Return the command that runs one of this package's modules, from any directory."""
+def own_command(module: str, package: str = __package__) -> list[str]:
+    """Return the command that runs one of a lab's modules, from any directory."""
     root = Path(__file__).resolve().parents[3]
     python = [os.path.realpath(sys.executable), "-S", "-u"]
-    return ["env", f"PYTHONPATH={root}", *python, "-m", f"{__package__}.{module}"]
+    return ["env", f"PYTHONPATH={root}", *python, "-m", f"{package}.{module}"]
 
 
 def wait_for(condition: Callable[[], bool], timeout: float) -> bool:
