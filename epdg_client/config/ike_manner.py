@@ -3,10 +3,14 @@
 from functools import partial
 from typing import Annotated, NamedTuple
 
+from epdg_client.config import ike_lists as lists
 from epdg_client.config import values as v
 from epdg_client.config.options import Option, choice, flag, seconds, stored
-from epdg_client.crypto.algorithms import Offer
+from epdg_client.crypto.algorithms import GROUPS, Offer
 from epdg_client.crypto.offers import DEFAULT_ESP, DEFAULT_IKE
+
+# A caller in an emergency cannot wait, so the back-off starts short and grows slowly.
+_WAITS = (0.4, *(0.5 * 1.25**n for n in range(11)))
 
 
 # fmt: off
@@ -15,7 +19,8 @@ class IkeManner(NamedTuple):
         "IKE proposals as strongSwan spells them: aes128-sha256-modp2048.")] = DEFAULT_IKE
     esp: Annotated[tuple[Offer, ...], Option("PROPOSALS", partial(v.parse_proposals, ike=False),
         "ESP proposals, likewise: aes128gcm16,aes128-sha256.")] = DEFAULT_ESP
-    idr: Annotated[str, Option("TEXT", v.parse_label, "IDr of an emergency attach.")] = "EMERGENCY"
+    idr: Annotated[str, Option("[keyid:]TEXT", lists.parse_idr,
+        "IDr of an emergency attach. With keyid:, this and any APN go as ID_KEY_ID.")] = "EMERGENCY"
     plain_realm: Annotated[bool, flag("Leave 'sos.' out of the realm of the NAI.")] = False
     imei_key: Annotated[str, choice("ascii|spare-zero|14-digits|tbcd|misprint",
         "How the key of an IMEI-only attach is derived.")] = "ascii"
@@ -30,3 +35,23 @@ class IkeManner(NamedTuple):
     liveness: Annotated[float, seconds(0, "Idle time before a liveness check; 0: never.")] = 60.0
     keepalive: Annotated[float, seconds(0.01, "Time between NAT keepalives.")] = 20.0
     esp_after_delete: Annotated[bool, stored(v.parse_flag)] = False
+    # docs/profiles.md describes the rest.
+    ke_group: Annotated[str | None,
+        stored(partial(v.parse_choice, choices=list(GROUPS)[1:]))] = None
+    narrow_proposals: Annotated[bool, stored(v.parse_flag)] = False
+    nonce_size: Annotated[int, stored(partial(v.parse_integer, low=16, high=256))] = 32
+    idi: Annotated[str, stored(lists.parse_idi)] = "{user}@{realm}"
+    pseudonyms: Annotated[bool, stored(v.parse_flag)] = True
+    fast_reauth: Annotated[bool, stored(v.parse_flag)] = True
+    sa_init_payloads: Annotated[tuple[str, ...], stored(lists.parse_sa_init)] = (
+        "SA", "KE", "Nonce", "NAT_DETECTION_SOURCE_IP", "NAT_DETECTION_DESTINATION_IP",
+        "IKEV2_FRAGMENTATION_SUPPORTED", "SIGNATURE_HASH_ALGORITHMS", "REDIRECT_SUPPORTED")
+    auth_payloads: Annotated[tuple[str, ...], stored(lists.parse_auth)] = (
+        "IDi", "CERTREQ", "IDr", "CP", "SA", "TSi", "TSr", "INITIAL_CONTACT", "MOBIKE_SUPPORTED",
+        "EAP_ONLY_AUTHENTICATION", "P_CSCF_RESELECTION_SUPPORT", "EMERGENCY_CALL_NUMBERS")
+    cfg_attributes: Annotated[tuple[str, ...], stored(lists.parse_attributes)] = (
+        "INTERNAL_IP4_ADDRESS", "INTERNAL_IP6_ADDRESS", "INTERNAL_IP4_DNS", "P_CSCF_V4",
+        "INTERNAL_IP6_DNS", "P_CSCF_V6", "TIMEOUT_PERIOD_FOR_LIVENESS_CHECK")
+    retransmit: Annotated[tuple[float, ...], stored(lists.parse_waits)] = _WAITS[:9]  # 10 s.
+    # 22 s, since IKE_AUTH waits for the home network.
+    retransmit_auth: Annotated[tuple[float, ...], stored(lists.parse_waits)] = _WAITS

@@ -14,7 +14,7 @@ from epdg_client.base.text import printable
 from epdg_client.config import values
 from epdg_client.config.ims_manner import EMERG_REG_RANGES
 from epdg_client.config.options import COMMAND_KEYS, PATH_KEYS, flag_of
-from epdg_client.config.profile import is_shipped, read_profile
+from epdg_client.config.profile import implied, is_shipped, read_profile, unkept
 from epdg_client.config.settings import BY_NAME, DECLARED, Settings
 from epdg_client.config.tables import (
     Table,
@@ -127,7 +127,9 @@ def _over_profile(options: dict[str, _Given]) -> dict[str, _Given]:
     if "profile" not in options:
         return options
     where, manner = read_profile(_parse({"profile": options["profile"]})["profile"])
-    return {key: _Given(value, f"{key} in {where}") for key, value in manner.items()} | options
+    layer = {key: _Given(value, f"{key} in {where}") for key, value in manner.items()}
+    told = {key: _Given(value, f"{key} in {where}") for key, value in implied(_parse(layer))}
+    return told | layer | options
 
 
 def _overlay(merged: dict[str, _Given], layer: dict[str, _Given]) -> None:
@@ -297,6 +299,8 @@ def _doubts(settings: Settings) -> Iterator[str]:
         usual = mnc_length(plmn.mcc)
         if usual not in (None, len(plmn.mnc)) and plmn.mcc != TEST_MCC:
             yield f"MNCs of MCC {plmn.mcc} usually have {usual} digits. {plmn} is used as given."
+    if promises := unkept(settings.ike_manner):
+        yield f"The phone announces what this client cannot do: {promises}."
     if identity.pin and not identity.sim:
         yield "The PIN is not used, as there is no --sim."
     if (identity.ims_domain or identity.impi or identity.impu) and not (

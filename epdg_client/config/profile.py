@@ -1,5 +1,6 @@
 """Profiles: a phone's manner as a TOML file, beneath all other options. See docs/profiles.md."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +8,12 @@ from epdg_client.base.errors import InputError
 from epdg_client.base.files import read_toml
 from epdg_client.base.text import printable
 from epdg_client.config import values
+from epdg_client.config.ike_lists import PCSCF_PLACES, entries, unkept_promises
+from epdg_client.config.ike_manner import IkeManner
 from epdg_client.config.options import COMMAND_KEYS
 from epdg_client.config.settings import BY_NAME, MANNER
 from epdg_client.config.tables import Table, check_version, unknown_key
+from epdg_client.crypto.offers import only_announced
 
 PROFILE_VERSION = 1
 SHIPPED = ("default",)  # The default is the declarations themselves; the others are files.
@@ -46,6 +50,30 @@ def read_profile(name: str) -> tuple[str, dict[str, Any]]:
             raise InputError("unknown-key", message, "Give it as a flag, or in the --config file.")
         raise unknown_key(key, where, MANNER)
     return where, found
+
+
+def implied(manner: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
+    """Yield the options that follow from a profile's parsed values, unless they are given too."""
+    if "auth_payloads" in manner:
+        names = {each.name for each in entries(manner["auth_payloads"])}
+        yield "mobike", "MOBIKE_SUPPORTED" in names
+        yield "eap_only", "EAP_ONLY_AUTHENTICATION" in names
+    if "cfg_attributes" in manner:
+        names = {each.name for each in entries(manner["cfg_attributes"])}
+        families = [each for each in "46" if f"INTERNAL_IP{each}_ADDRESS" in names]
+        if len(families) == 1:
+            yield "ip", families[0]
+        if names.isdisjoint(PCSCF_PLACES):
+            yield "pcscf_attributes", ()
+    if "retransmit" in manner:
+        yield "retransmit_auth", manner["retransmit"]
+
+
+def unkept(manner: IkeManner) -> str:
+    """Name all that the phone announces although we cannot do it."""
+    names = [name for offer in manner.ike + manner.esp for name in only_announced(offer)]
+    names += [*unkept_promises(manner.sa_init_payloads), *unkept_promises(manner.auth_payloads)]
+    return ", ".join(dict.fromkeys(names))
 
 
 def frozen_profile() -> dict[str, Any]:

@@ -15,6 +15,7 @@ from epdg_client.config.settings import DECLARED, Settings
 from epdg_client.config.tables import bad_value, unknown_key
 from epdg_client.config.values import Location
 from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, PRFS, Offer
+from epdg_client.crypto.offers import spell
 
 _WHERE = "the recorded settings"
 _TRANSFORMS: dict[str, Mapping[str, Any]] = {
@@ -39,6 +40,8 @@ def _dump(value: object) -> object:
             return f"{value.plmn or 'any'}{':area' if value.by_area else ''}"
         case Location():
             return value._asdict()
+        case Offer(listed=listed) if listed:
+            return spell(value)
         case Offer():
             return {
                 kind: [_name(table, each) for each in getattr(value, kind)]
@@ -61,6 +64,8 @@ def restore_settings(data: Mapping[str, Any]) -> Settings:
         raise InputError("bad-value", "The recorded settings are not a table.", "Record it again.")
     found: dict[str, Any] = {}
     defaults = Settings()
+    if "idi" not in data and ":" in str(data.get("idr")):  # No type could be named then.
+        data = {**data, "idr": f"fqdn:{data['idr']}"}
     for name, value in {**frozen_profile(), **data}.items():
         if name not in DECLARED:
             raise unknown_key(name, _WHERE, DECLARED)
@@ -79,12 +84,12 @@ def _restore(name: str, value: object) -> object:
         texts = map(values.parse_text, values.as_list(value))
         return tuple(base64.b64decode(text, validate=True) for text in texts)
     if name in ("ike", "esp"):
-        value = [_restore_offer(item) for item in values.as_list(value)]
+        value = [o if isinstance(o, str) else _restore_offer(o) for o in values.as_list(value)]
     return DECLARED[name].parser(value)
 
 
 def _restore_offer(data: Any) -> Offer:
     try:
-        return Offer(*(tuple(table[n] for n in data[kind]) for kind, table in _TRANSFORMS.items()))
+        return Offer(**{k: tuple(table[n] for n in data[k]) for k, table in _TRANSFORMS.items()})
     except (KeyError, TypeError):
         raise ValueError("a proposal is damaged or names an unknown algorithm") from None

@@ -387,6 +387,8 @@ def parse_proposals(value: object, *, ike: bool) -> tuple[Offer, ...]:
     offers = parse_list(value, parse)
     if not 1 <= len(offers) <= 255:
         raise ValueError("it must hold 1 to 255 proposals")
+    if ike and not any(each.groups for each in offers):
+        raise ValueError("the KE payload needs a group that is given by name, such as ecp256")
     return offers
 
 

@@ -5,6 +5,8 @@ Tables only: importing this loads no cryptography.
 
 from typing import NamedTuple
 
+XCBC = "aesxcbc"  # Stands where the others have the hash of their HMAC.
+
 
 class Encryption(NamedTuple):
     name: str
@@ -79,6 +81,7 @@ INTEGRITIES = {
     for each in (
         Integrity("md5", 1, "md5", 16, 12),
         Integrity("sha1", 2, "sha1", 20, 12),
+        Integrity("aesxcbc", 5, XCBC, 16, 12),
         Integrity("md5_128", 6, "md5", 16, 16),
         Integrity("sha1_160", 7, "sha1", 20, 20),
         Integrity("sha256", 12, "sha256", 32, 16),
@@ -91,6 +94,7 @@ PRFS = {
     for each in (
         Prf("prfmd5", 1, "md5", 16),
         Prf("prfsha1", 2, "sha1", 20),
+        Prf("prfaesxcbc", 4, XCBC, 16),
         Prf("prfsha256", 5, "sha256", 32),
         Prf("prfsha384", 6, "sha384", 48),
         Prf("prfsha512", 7, "sha512", 64),
@@ -107,12 +111,24 @@ GROUPS = {
         Group("modp2048", 14, 256),
         Group("modp3072", 15, 384),
         Group("modp4096", 16, 512),
+        Group("modp6144", 17, 768),
+        Group("modp8192", 18, 1024),
         Group("ecp256", 19, 64),
         Group("ecp384", 20, 96),
         Group("ecp521", 21, 132),
         Group("x25519", 31, 32),
     )
 }
+
+
+Code = tuple[int, int, int | None]  # A transform's type, ID and key length (RFC 7296 3.3.2).
+NO_ESN: Code = (5, 0, None)
+
+
+def code_of(algorithm: Encryption | Prf | Integrity | Group) -> Code:
+    if isinstance(algorithm, Encryption):
+        return 1, algorithm.id, algorithm.key_bits
+    return {Prf: 2, Integrity: 3, Group: 4}[type(algorithm)], algorithm.id, None
 
 
 class Offer(NamedTuple):
@@ -122,6 +138,14 @@ class Offer(NamedTuple):
     integrities: tuple[Integrity, ...] = ()
     prfs: tuple[Prf, ...] = ()
     groups: tuple[Group, ...] = ()
+    listed: tuple[Code, ...] = ()  # What is sent, if that is not just these in the order of type.
+
+    @property
+    def algorithms(self) -> tuple[Encryption | Prf | Integrity | Group, ...]:
+        return (*self.encryptions, *self.prfs, *self.integrities, *self.groups)
+
+    def codes(self, *, ike: bool) -> tuple[Code, ...]:
+        return self.listed or (*map(code_of, self.algorithms), *([] if ike else [NO_ESN]))
 
     def __str__(self) -> str:
         kinds = (self.encryptions, self.integrities, self.prfs, self.groups)

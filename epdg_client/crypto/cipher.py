@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.ciphers import aead, algorithms, modes
 
 from epdg_client.base.errors import IntegrityError, MalformedError
 from epdg_client.crypto.algorithms import CipherKeys
+from epdg_client.crypto.mac import mac
 
 
 class Cipher(ABC):
@@ -98,7 +99,7 @@ class _Gmac(_Aead):
 
 
 class _EncryptThenMac(Cipher):
-    """CBC, CTR (RFC 3686) or NULL under an HMAC."""
+    """CBC, CTR (RFC 3686) or NULL under an HMAC or AES-XCBC."""
 
     def __init__(self, keys: CipherKeys) -> None:
         super().__init__(keys)
@@ -119,7 +120,7 @@ class _EncryptThenMac(Cipher):
         return ciphers.Cipher(algorithms.AES(self._key), modes.CBC(iv))
 
     def _mac(self, covered: bytes) -> bytes:
-        return hmac.digest(self._mac_key, covered, self._hash)[: self.icv_size]
+        return mac(self._mac_key, covered, self._hash)[: self.icv_size]
 
     def seal(self, header: bytes, iv: bytes, plaintext: bytes) -> bytes:
         body = plaintext if self._mode == "null" else self._cipher(iv).encryptor().update(plaintext)

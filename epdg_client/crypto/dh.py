@@ -18,6 +18,8 @@ _PRIME_OFFSETS = {
     2048: 124476,
     3072: 1690314,
     4096: 240904,
+    6144: 929484,
+    8192: 4743158,
 }
 _EXPONENT_SIZE = 48  # Octets: over twice the strength of the largest group (RFC 3526 8).
 

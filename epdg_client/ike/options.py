@@ -12,3 +12,4 @@ class IkeOptions(NamedTuple):
     network: NetworkOptions
     trust: TrustOptions
     manner: IkeManner
+    bssid: str

@@ -2,7 +2,7 @@
 
 from epdg_client.base.net import ip_version
 from epdg_client.config.settings import Settings
-from epdg_client.crypto.algorithms import Encryption
+from epdg_client.crypto.algorithms import XCBC, Encryption
 from epdg_client.crypto.keylog import EspKeysMade, IkeKeysMade
 
 IKE_TABLE = "ikev2_decryption_table"
@@ -59,6 +59,9 @@ def ike_line(made: IkeKeysMade) -> str | None:
     i, r = made.initiator, made.responder
     cipher = ike_cipher_name(i.encryption)
     integrity = IKE_INTEGRITIES.get(i.integrity.name if i.integrity else None)
+    if i.integrity and i.integrity.hash == XCBC:  # Wireshark can only pass over its ICV.
+        integrity = "ANY 96-bits of Authentication [No Checking]"
+        i, r = i._replace(integrity_key=b""), r._replace(integrity_key=b"")
     if cipher is None or integrity is None:
         return None
     return (
@@ -77,6 +80,8 @@ def esp_line(made: EspKeysMade) -> str | None:
     keys = made.keys
     cipher = esp_cipher_name(keys.encryption)
     integrity = ESP_INTEGRITIES.get(keys.integrity.name if keys.integrity else None)
+    if keys.integrity and keys.integrity.hash == XCBC:
+        integrity = "ANY 96 bit authentication [no checking]"
     if cipher is None or integrity is None:
         return None
     rest = (

@@ -18,7 +18,7 @@ HASHES = {
 }
 SUITES = [
     *(name if each.icv_size else f"{name}-sha256" for name, each in ENCRYPTIONS.items()),
-    *(f"aes128-{name}" for name in INTEGRITIES if name != "sha256"),
+    *(f"aes128-{name}" for name in INTEGRITIES if name not in ("sha256", "aesxcbc")),
     "null-sha1",
     "3des-md5",
 ]

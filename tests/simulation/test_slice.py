@@ -40,12 +40,12 @@ def sound_seed(kind):
     return next(s.seed for s in scenes if s.name == kind and not s.lab["network"]["loss"])
 
 
-def new_addresses(wanted, types):
-    return configuration.config_request(configuration.Wanted("", ""), types)
+def new_addresses(wanted, *rest):
+    return configuration.config_request(configuration.Wanted("", ""), *rest)
 
 
-def an_address_unasked(wanted, types):
-    return configuration.config_request(configuration.Wanted("10.45.1.1", None), types)
+def an_address_unasked(wanted, *rest):
+    return configuration.config_request(configuration.Wanted("10.45.1.1", None), *rest)
 
 
 def normal_search(self, emergency, search=Handset.search):

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.identities import nai_realm
-from epdg_client.crypto.certificates import authority_hashes
+from epdg_client.config.ike_lists import typed_identity
 from epdg_client.eap import packet as eap
 from epdg_client.eap.failures import card_failed, protocol_error
 from epdg_client.eap.imei_key import imei_msk
@@ -19,7 +19,13 @@ from epdg_client.ike.exchanges.configuration import (
     config_request,
     read_assignment,
 )
-from epdg_client.ike.exchanges.identity import Subscriber, asks_device_identity, device_identity
+from epdg_client.ike.exchanges.identity import (
+    Subscriber,
+    asks_device_identity,
+    device_identity,
+    initiator_id,
+)
+from epdg_client.ike.exchanges.layout import lay_out
 from epdg_client.ike.exchanges.outcomes import (
     Failure,
     Redirect,
@@ -40,10 +46,8 @@ from epdg_client.ike.sa.switch import Arrival, Switch
 from epdg_client.ike.wire import payloads as p
 from epdg_client.ike.wire.constants import (
     NO_SPI,
-    X509_SIGNATURE,
     AuthMethod,
     Exchange,
-    IdType,
     NotifyType,
     Protocol,
 )
@@ -54,7 +58,6 @@ from epdg_client.ike.wire.redirect import decode_gateway
 
 MAX_ROUNDS = 20
 DISPUTE_WAIT = 2.0  # For a first response, once the keys are in doubt.
-_MAX_AUTHORITIES = 16  # With more, CERTREQ names none, which means any (RFC 4945 3.2.7.2).
 _GOODBYE = (p.Delete(Protocol.IKE),)
 _DISTRUST = (p.Notify(NotifyType.AUTHENTICATION_FAILED), *_GOODBYE)  # RFC 7296 2.21.2
 
@@ -105,6 +108,7 @@ class Authentication:
             initiator=True,
             fragmentation=opened.fragmentation,
             next_id=1,
+            manner=options.manner,
         )
         self._esp = with_groups(options.manner.esp, ())
         self._spi = switch.new_esp_spi()
@@ -114,7 +118,7 @@ class Authentication:
             or (options.manner.eap_only == "auto" and not options.trust.ca)
         )
         identity = self._peer.identity if self._peer else options.imei.nai
-        self._idi = p.IdI.of(IdType.ID_RFC822_ADDR, identity.encode())
+        self._idi = initiator_id(identity, options)
         self._idr: p.IdR | None = None  # The ePDG's, which its AUTH covers.
         self._signature: str | None = None
         self._proved = False  # Its certificate or its final AUTH has been verified.
@@ -149,6 +153,10 @@ class Authentication:
             return None
         sos = self._emergency and not self._options.manner.plain_realm
         realm = nai_realm(subscriber.home, emergency=sos)
+        if not self._options.manner.pseudonyms:
+            subscriber.memory.pseudonym = None
+        if not self._options.manner.fast_reauth:
+            subscriber.memory.forget_reauthentication()
         return EapPeer(
             self._ctx,
             permanent_identity=f"0{subscriber.imsi}@{realm}",
@@ -158,29 +166,33 @@ class Authentication:
         )
 
     def _asked_idr(self) -> p.IdR:
-        name = self._options.manner.idr if self._emergency else self._request.apn
-        return p.IdR.of(IdType.ID_FQDN, str(name).encode())
+        kind, name = typed_identity(self._options.manner.idr, "fqdn")
+        return p.IdR.of(kind, (self._request.apn or name).encode())
 
     def _first_request(self) -> list[p.Payload]:
         options, request = self._options, self._request
-        roots = options.trust.ca if len(options.trust.ca) <= _MAX_AUTHORITIES else ()
-        notifies = {
-            NotifyType.INITIAL_CONTACT: request.initial_contact,
-            NotifyType.MOBIKE_SUPPORTED: options.manner.mobike,
-            NotifyType.EAP_ONLY_AUTHENTICATION: self._eap_only,
-            NotifyType.P_CSCF_RESELECTION_SUPPORT: True,
-            NotifyType.EMERGENCY_CALL_NUMBERS: True,
+        made: dict[str, p.Payload | None] = {
+            "IDi": self._idi,
+            "IDr": None if request.apn == "default" else self._asked_idr(),
+            "CP": config_request(request.wanted, options.manner, options.imei),
+            "SA": propose(self._esp, Protocol.ESP, self._spi),
+            "TSi": p.TsI(request.wanted.selectors),
+            "TSr": p.TsR(request.wanted.selectors),
         }
-        return [
-            self._idi,
-            p.CertReq(X509_SIGNATURE, authority_hashes(roots)),
-            *([] if request.apn == "default" else [self._asked_idr()]),
-            config_request(request.wanted, options.manner.pcscf_attributes),
-            propose(self._esp, Protocol.ESP, self._spi),
-            p.TsI(request.wanted.selectors),
-            p.TsR(request.wanted.selectors),
-            *(p.Notify(kind) for kind, wanted in notifies.items() if wanted),
-        ]
+        if not request.initial_contact:
+            made["INITIAL_CONTACT"] = None
+        # The options say whether these are sent, and the list says where.
+        words = options.manner.auth_payloads
+        offers = {
+            "MOBIKE_SUPPORTED": options.manner.mobike,
+            "EAP_ONLY_AUTHENTICATION": self._eap_only,
+        }
+        for name, wanted in offers.items():
+            if not wanted:
+                made[name] = None
+            elif not any(word.startswith(name) for word in words):
+                words += (name,)
+        return lay_out(words, made, options)
 
     # Sending, and the ways to end.
 
@@ -353,7 +365,9 @@ class Authentication:
         if self._peer:
             self._peer.receive(packet, reply)
         elif (request := eap.parse_eap(packet)).type == eap.TYPE_IDENTITY:
-            reply(request._replace(code=eap.RESPONSE, data=self._idi.data).encode())
+            reply(
+                request._replace(code=eap.RESPONSE, data=self._options.imei.nai.encode()).encode()
+            )
         else:
             error = EpdgError(
                 "usim-needed",

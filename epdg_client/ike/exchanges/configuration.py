@@ -1,15 +1,23 @@
 """Asking for inner addresses and reading what was given (TS 24.302 7.2.2.1, 7.2.5)."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from epdg_client.base.context import Context
+from epdg_client.base.identities import Imei
 from epdg_client.base.net import pack_ip, unpack_ip
+from epdg_client.config.ike_lists import PCSCF_PLACES, entries
+from epdg_client.config.ike_manner import IkeManner
 from epdg_client.ike.wire.constants import Attribute, ConfigType
 from epdg_client.ike.wire.payloads import ANY_IP4, ANY_IP6, Config, Selector
 
 MAX_SERVERS = 16  # DNS servers, and P-CSCFs.
 _INTERFACE_ID = 2**64 - 1
+# The attributes of IPv4 and of IPv6, the address first.
+_OF_FAMILY = [
+    sorted(each for each in Attribute if family in each.name) for family in ("_IP4_", "_IP6_")
+]
 
 
 class Wanted(NamedTuple):
@@ -49,25 +57,38 @@ class Assignment(NamedTuple):
         return [each.partition("/")[0] for each in (self.ip4, self.ip6) if each]
 
 
-def config_request(wanted: Wanted, pcscf_attributes: Sequence[int]) -> Config:
-    """A value of length 0 asks for a new address; any other marks a handover (7.4.4)."""
-    addresses: list[tuple[int, bytes]] = []
-    servers: list[int] = []
-    if wanted.ip4 is not None:
-        addresses.append(
-            (Attribute.INTERNAL_IP4_ADDRESS, pack_ip(wanted.ip4) if wanted.ip4 else b"")
-        )
-        servers += [Attribute.INTERNAL_IP4_DNS, *pcscf_attributes[0::2]]
-    if wanted.ip6 is not None:
-        value = b""
-        if wanted.ip6:
-            address, length = _split(wanted.ip6)
-            value = address.to_bytes(16) + bytes((length,))
-        addresses.append((Attribute.INTERNAL_IP6_ADDRESS, value))
-        servers += [Attribute.INTERNAL_IP6_DNS, *pcscf_attributes[1::2]]
-    servers.append(Attribute.TIMEOUT_PERIOD_FOR_LIVENESS_CHECK)
-    empty = ((kind, b"") for kind in dict.fromkeys(servers))
-    return Config(ConfigType.CFG_REQUEST, (*addresses, *empty))
+def config_request(wanted: Wanted, manner: IkeManner, imei: Imei) -> Config:
+    """A value of length 0 asks for a new address; any other marks a handover (7.4.4).
+
+    The manner's list says where the addresses and P-CSCFs are asked for: at the end, if nowhere.
+    """
+    addresses: dict[int, bytes] = {}
+    pcscf: dict[str, Sequence[int]] = {}
+    unwanted: set[int] = set()
+    for family, held in enumerate(wanted):
+        address, *others = _OF_FAMILY[family]
+        if held is None:
+            unwanted.update((address, *others))
+        else:
+            addresses[address] = _address_value(held)
+            pcscf[PCSCF_PLACES[family]] = manner.pcscf_attributes[family::2]
+    asked: dict[tuple[int, bool], bytes] = {}
+    for entry in entries(manner.cfg_attributes):
+        if entry.kind != "attribute":
+            asked.update({(kind, False): b"" for kind in pcscf.get(entry.name, ())})
+        elif entry.number not in unwanted:
+            value = b"" if entry.data is None else entry.octets(imei)
+            asked[entry.number, entry.number in addresses] = addresses.get(entry.number) or value
+    for kind, value in addresses.items():
+        asked.setdefault((kind, True), value)
+    for kind in itertools.chain(*pcscf.values()):
+        asked.setdefault((kind, False), b"")
+    return Config(ConfigType.CFG_REQUEST, tuple((key[0], value) for key, value in asked.items()))
+
+
+def _address_value(held: str) -> bytes:
+    address, _, length = held.partition("/")
+    return pack_ip(address) + (bytes((int(length),)) if length else b"") if held else b""
 
 
 def read_servers(config: Config, *types: int) -> tuple[str, ...]:

@@ -4,17 +4,27 @@ from typing import NamedTuple
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.identities import Imei, Plmn
+from epdg_client.config.ike_lists import typed_identity
 from epdg_client.eap.memory import AkaMemory
+from epdg_client.ike.options import IkeOptions
 from epdg_client.ike.wire.constants import NotifyType
 from epdg_client.ike.wire.message import Message
 from epdg_client.ike.wire.notify3gpp import IMEI, IMEISV, DeviceIdentity
-from epdg_client.ike.wire.payloads import Notify
+from epdg_client.ike.wire.payloads import IdI, Notify
 
 
 class Subscriber(NamedTuple):
     imsi: str
     home: Plmn
     memory: AkaMemory
+
+
+def initiator_id(nai: str, options: IkeOptions) -> IdI:
+    kind, form = typed_identity(options.manner.idi, "rfc822")
+    user, at, realm = nai.partition("@")
+    bssid = bytes.fromhex(options.bssid).hex("-").upper()
+    form = form if at else form.replace("@{realm}", "")  # A temporary identity may have none.
+    return IdI.of(kind, form.format(user=user, realm=realm, bssid=bssid).encode())
 
 
 def asks_device_identity(message: Message) -> bool:

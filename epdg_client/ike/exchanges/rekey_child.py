@@ -6,7 +6,7 @@ the initiator uses the new or deletes the old, which shows that it has the new k
 
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.crypto.algorithms import NO_GROUP, Group, Offer
-from epdg_client.ike.exchanges.procedure import NONCE_SIZE, Procedure
+from epdg_client.ike.exchanges.procedure import Procedure
 from epdg_client.ike.sa.association import Association, Done
 from epdg_client.ike.sa.children import MAX_CHILDREN, ChildSa
 from epdg_client.ike.wire import negotiation
@@ -33,7 +33,7 @@ class RekeyChild(Procedure):
             return
         self.rival_nonce = None
         self._spi = session.switch.new_esp_spi()
-        self._nonce = self.ctx.random(NONCE_SIZE, "ike-nonce")
+        self._nonce = session.nonce()
         self._exchange = self._group and session.key_exchange(self._group)
         self._offers = self._offers_for(self._group)
         payloads: list[Payload] = [
@@ -123,7 +123,7 @@ def answer_child_rekey(session: Association, request: Message, rekey: Notify) ->
     if choice is None:
         return [Notify(NotifyType.NO_PROPOSAL_CHOSEN)]
     group, secret = choice.suite.group, b""
-    spi, nonce = session.switch.new_esp_spi(), session.ctx.random(NONCE_SIZE, "ike-nonce")
+    spi, nonce = session.switch.new_esp_spi(), session.nonce()
     payloads: list[Payload] = [choice.reply(spi), Nonce(nonce)]
     if group:
         if not ke or ke.group != group.id:

@@ -1,7 +1,7 @@
 """Rekeying the IKE SA, from either side (RFC 7296 1.3.2, 2.8.2, 2.18, 2.25.2)."""
 
 from epdg_client.base.errors import MalformedError
-from epdg_client.ike.exchanges.procedure import NONCE_SIZE, Procedure
+from epdg_client.ike.exchanges.procedure import Procedure
 from epdg_client.ike.sa.association import Association, Done
 from epdg_client.ike.sa.ike_sa import IkeSa, Silence
 from epdg_client.ike.sa.keys import IkeKeys
@@ -30,7 +30,7 @@ class RekeyIke(Procedure):
             return
         assert self._group is not None
         self._spi = session.switch.new_ike_spi()
-        self._nonce = self.ctx.random(NONCE_SIZE, "ike-nonce")
+        self._nonce = session.nonce()
         self._exchange = session.key_exchange(self._group)
         payloads: list[Payload] = [
             negotiation.propose(session.policy.ike, Protocol.IKE, self._spi),
@@ -92,7 +92,7 @@ def answer_ike_rekey(session: Association, request: Message) -> list[Payload]:
         return [Notify(NotifyType.NO_PROPOSAL_CHOSEN)]
     if group.id != ke.group:
         return [Notify(NotifyType.INVALID_KE_PAYLOAD, group.id.to_bytes(2))]
-    spi, nonce = session.switch.new_ike_spi(), session.ctx.random(NONCE_SIZE, "ike-nonce")
+    spi, nonce = session.switch.new_ike_spi(), session.nonce()
     exchange = session.key_exchange(group)
     nonces, secret = (request.nonce(), nonce), exchange.secret(ke.public)
     keys = IkeKeys(choice.suite, secret, nonces, (choice.peer_spi, spi), session.sa.keys)

@@ -9,9 +9,8 @@ from epdg_client.config.place import NetworkOptions
 from epdg_client.crypto.algorithms import Group
 from epdg_client.crypto.dh import KeyExchange, new_key_exchange
 from epdg_client.crypto.offers import LEGACY_IKE
+from epdg_client.ike.exchanges.layout import lay_out
 from epdg_client.ike.exchanges.outcomes import Failure, Redirect, bad_response
-from epdg_client.ike.exchanges.procedure import NONCE_SIZE
-from epdg_client.ike.exchanges.signatures import SIGNATURE_HASHES
 from epdg_client.ike.options import IkeOptions
 from epdg_client.ike.sa.keys import IkeKeys
 from epdg_client.ike.sa.path import Path
@@ -61,15 +60,19 @@ class SaInit:
         self._on_doubt = on_doubt
         self._on_done = on_done
         self._spi = switch.new_ike_spi()
-        self._nonce = ctx.random(NONCE_SIZE, "ike-nonce")
+        self._nonce = ctx.random(options.manner.nonce_size, "ike-nonce")
         self._groups = groups_of(options.manner.ike)
-        self._exchange = self._new_exchange(next(iter(self._groups.values())))
+        self._offers = options.manner.ike
+        first = min(self._groups.values(), key=lambda group: group.name != options.manner.ke_group)
+        self._exchange = self._new_exchange(first)
         self._cookie: bytes | None = None
         self._rounds = 0
         self._grace = Timer()
         self._build()
         switch.ike[self._spi] = self._receive
-        self._sending = Retransmission(ctx, self._transmit, self._give_up)
+        self._sending = Retransmission(
+            ctx, self._transmit, self._give_up, options.manner.retransmit
+        )
 
     def stalled(self) -> Failure:
         """Say why there is no SA yet: a refusal or a bad response, or else silence."""
@@ -87,17 +90,17 @@ class SaInit:
     def _build(self) -> None:
         origin = self._redirected_from
         payloads: list[Payload] = [Notify(NotifyType.COOKIE, self._cookie)] if self._cookie else []
-        payloads += [
-            propose(self._options.manner.ike, Protocol.IKE),
-            Ke(self._exchange.group.id, self._exchange.public),
-            Nonce(self._nonce),
-            *self._path.nat_detection((self._spi, NO_SPI)),
-            Notify(NotifyType.IKEV2_FRAGMENTATION_SUPPORTED),
-            Notify(NotifyType.SIGNATURE_HASH_ALGORITHMS, SIGNATURE_HASHES),
-            Notify(NotifyType.REDIRECTED_FROM, encode_gateway(origin))
-            if origin
-            else Notify(NotifyType.REDIRECT_SUPPORTED),
-        ]
+        source, destination = self._path.nat_detection((self._spi, NO_SPI))
+        made: dict[str, Payload] = {
+            "SA": propose(self._offers, Protocol.IKE),
+            "KE": Ke(self._exchange.group.id, self._exchange.public),
+            "Nonce": Nonce(self._nonce),
+            "NAT_DETECTION_SOURCE_IP": source,
+            "NAT_DETECTION_DESTINATION_IP": destination,
+        }
+        if origin:
+            made["REDIRECT_SUPPORTED"] = Notify(NotifyType.REDIRECTED_FROM, encode_gateway(origin))
+        payloads += lay_out(self._options.manner.sa_init_payloads, made, self._options)
         header = Header(self._spi, NO_SPI, Exchange.IKE_SA_INIT, True, False, 0)
         self._message = Message(header, payloads)
         self._request = self._message.encode()
@@ -171,6 +174,8 @@ class SaInit:
         if self._rounds == MAX_ROUNDS:
             return _endless()
         self._exchange = self._new_exchange(self._groups[number])
+        if (manner := self._options.manner).narrow_proposals:
+            self._offers = tuple(each for each in manner.ike if self._exchange.group in each.groups)
         self._start_over()  # The cookie stays (2.6.1).
         return None
 
@@ -193,7 +198,7 @@ class SaInit:
             raise MalformedError("the responder's SPI is zero")
         sa, ke, nonces = response.need(Sa), response.need(Ke), (self._nonce, response.nonce())
         try:
-            suite = accept(self._options.manner.ike, sa, Protocol.IKE, 0).suite
+            suite = accept(self._offers, sa, Protocol.IKE, 0).suite
         except MalformedError as fault:
             return bad_response("IKE_SA_INIT", fault)
         if suite.group != self._exchange.group or ke.group != suite.group.id:
@@ -206,8 +211,14 @@ class SaInit:
         elif path.force_udp:
             message = "The ePDG lacks NAT traversal, so ESP cannot be put in UDP."
             hint = "Enable it on the ePDG (TS 33.402 8.2.4), or run as root without --force-udp."
+            if not self._message.notify(NotifyType.NAT_DETECTION_SOURCE_IP):
+                message = "The profile sends no NAT detection, so ESP cannot be put in UDP."
+                hint = "Put it in sa_init_payloads, or run as root without --force-udp."
             return Failure("failed", EpdgError("no-nat-traversal", message, hint))
-        fragmentation = bool(response.notify(NotifyType.IKEV2_FRAGMENTATION_SUPPORTED))
+        fragmentation = all(
+            each.notify(NotifyType.IKEV2_FRAGMENTATION_SUPPORTED)
+            for each in (self._message, response)
+        )
         return Opened(path, keys, nonces, self._request, data, fragmentation)
 
     def _doubt(self, failure: Failure) -> None:

@@ -107,6 +107,9 @@ class Association(ABC):
 
     # For the procedures.
 
+    def nonce(self) -> bytes:
+        return self.ctx.random(self.sa.manner.nonce_size, "ike-nonce")
+
     def key_exchange(self, group: Group) -> KeyExchange:
         return new_key_exchange(group, lambda size: self.ctx.random(size, "ike-dh"))
 
@@ -133,8 +136,14 @@ class Association(ABC):
 
     def successor(self, keys: IkeKeys, *, initiator: bool) -> IkeSa:
         """Make the SA of a rekey. It answers at once, but takes over only in `adopt`."""
-        fragmentation = self.sa.fragmentation
-        sa = IkeSa(self.switch, self.path, keys, initiator=initiator, fragmentation=fragmentation)
+        sa = IkeSa(
+            self.switch,
+            self.path,
+            keys,
+            initiator=initiator,
+            fragmentation=self.sa.fragmentation,
+            manner=self.sa.manner,
+        )
         self._listen(sa)
         self._others.add(sa)
         return sa

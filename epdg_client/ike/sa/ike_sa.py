@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from epdg_client.base.errors import MalformedError
+from epdg_client.config.ike_manner import IkeManner
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.crypto.keylog import IkeKeysMade
 from epdg_client.ike.sa.keys import IkeKeys
 from epdg_client.ike.sa.path import Path
-from epdg_client.ike.sa.retransmission import PATIENT_TRIES, TRIES, Retransmission
+from epdg_client.ike.sa.retransmission import Retransmission
 from epdg_client.ike.sa.switch import Arrival, Switch
 from epdg_client.ike.wire.constants import Exchange, NotifyType, Protocol
 from epdg_client.ike.wire.fragments import Reassembly, TooLargeError
@@ -22,6 +23,7 @@ from epdg_client.ike.wire.trace import trace
 
 _SMALLEST_MTU = {False: 576, True: 1280}  # By "is IPv6" (RFC 7383 2.5.1).
 _TRIES_BEFORE_SMALLER = 3
+_USUAL = IkeManner()
 
 # Gets the request and the path that it came on. Returns the response, or None to ignore it.
 RequestHandler = Callable[[Message, Path], Sequence[Payload] | None]
@@ -63,6 +65,7 @@ class IkeSa:
         fragmentation: bool,
         next_id: int = 0,
         peer_id: int = 0,
+        manner: IkeManner = _USUAL,
     ) -> None:
         self.ctx = switch.ctx
         self.switch = switch
@@ -70,6 +73,7 @@ class IkeSa:
         self.keys = keys
         self.initiator = initiator
         self.fragmentation = fragmentation
+        self.manner = manner
         self.closed = False
         self.last_heard = self.ctx.now
         self.on_request: RequestHandler = lambda message, path: None
@@ -108,11 +112,12 @@ class IkeSa:
         message = Message(header, payloads)
         outstanding = _Outstanding(message, self._protect(message), on_response, on_silence)
         self._outstanding = outstanding
+        patient = exchange == Exchange.IKE_AUTH
         outstanding.sending = Retransmission(
             self.ctx,
             lambda count: self._transmit(outstanding, count),
             self._give_up,
-            tries or (PATIENT_TRIES if exchange == Exchange.IKE_AUTH else TRIES),
+            (self.manner.retransmit_auth if patient else self.manner.retransmit)[:tries],
         )
 
     def delete(self) -> None:

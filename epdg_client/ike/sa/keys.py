@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import hmac
-
-from epdg_client.crypto.algorithms import CipherKeys, Prf, Suite
+from epdg_client.crypto.algorithms import XCBC, CipherKeys, Prf, Suite
+from epdg_client.crypto.mac import mac
 from epdg_client.ike.wire.payloads import Id
 
 
 def prf(function: Prf, key: bytes, data: bytes) -> bytes:
-    return hmac.digest(key, data, function.hash)
+    return mac(key, data, function.hash)
 
 
 def _expand(function: Prf, key: bytes, seed: bytes, sizes: list[int]) -> list[bytes]:
@@ -48,7 +47,8 @@ class IkeKeys:
         self.spis = spis
         self.prf: Prf = suite.prf
         both = b"".join(nonces)
-        seed = prf(old.prf, old._sk_d, secret + both) if old else prf(self.prf, both, secret)
+        key = nonces[0][:8] + nonces[1][:8] if self.prf.hash == XCBC else both  # 2.14
+        seed = prf(old.prf, old._sk_d, secret + both) if old else prf(self.prf, key, secret)
         size, (encryption, integrity) = self.prf.size, _sizes(suite)
         sizes = [size, integrity, integrity, encryption, encryption, size, size]
         keys = _expand(self.prf, seed, both + b"".join(spis), sizes)

@@ -13,6 +13,7 @@ from epdg_client.crypto.algorithms import (
     Offer,
     Prf,
     Suite,
+    code_of,
 )
 from epdg_client.ike.wire.constants import Protocol, TransformType
 from epdg_client.ike.wire.payloads import Proposal, Sa, Transform
@@ -20,7 +21,6 @@ from epdg_client.ike.wire.payloads import Proposal, Sa, Transform
 _NO_ESN = Transform(TransformType.ESN, 0)
 _NO_INTEGRITY = Transform(TransformType.INTEG, 0)
 _NO_DH = Transform(TransformType.DH, 0)
-_TYPES = {Integrity: TransformType.INTEG, Prf: TransformType.PRF, Group: TransformType.DH}
 
 Algorithm = Encryption | Integrity | Prf | Group
 
@@ -34,29 +34,35 @@ class Choice(NamedTuple):
         return Sa((self.proposal._replace(spi=spi),))
 
 
-def _transform(algorithm: Algorithm) -> Transform:
-    if isinstance(algorithm, Encryption):
-        return Transform(TransformType.ENCR, algorithm.id, algorithm.key_bits)
-    return Transform(_TYPES[type(algorithm)], algorithm.id)
+@functools.lru_cache(maxsize=64)
+def _table(offer: Offer, protocol: int) -> dict[Transform, Algorithm | None]:
+    """What we can agree on."""
+    table: dict[Transform, Algorithm | None] = {
+        Transform(*code_of(each)): each for each in offer.algorithms
+    }
+    return table | {_NO_ESN: None} if protocol == Protocol.ESP else table
 
 
 @functools.lru_cache(maxsize=64)
-def _table(offer: Offer, protocol: int) -> dict[Transform, Algorithm | None]:
-    algorithms: list[Algorithm] = [*offer.encryptions, *offer.prfs]
-    algorithms += [*offer.integrities, *offer.groups]
-    table: dict[Transform, Algorithm | None] = {_transform(each): each for each in algorithms}
-    return table | {_NO_ESN: None} if protocol == Protocol.ESP else table
+def _sent(offer: Offer, protocol: int) -> tuple[Transform, ...]:
+    return tuple(Transform(*code) for code in offer.codes(ike=protocol != Protocol.ESP))
 
 
 def propose(offers: Sequence[Offer], protocol: int, spi: bytes = b"") -> Sa:
     numbered = enumerate(offers, 1)
-    return Sa(tuple(Proposal(n, protocol, spi, tuple(_table(o, protocol))) for n, o in numbered))
+    return Sa(tuple(Proposal(n, protocol, spi, _sent(o, protocol)) for n, o in numbered))
 
 
 @functools.lru_cache(maxsize=16)
 def with_groups(offers: tuple[Offer, ...], groups: tuple[Group, ...]) -> tuple[Offer, ...]:
     """Replace the groups. The child SA of IKE_AUTH has none (1.2)."""
-    return tuple(Offer(each.encryptions, each.integrities, each.prfs, groups) for each in offers)
+
+    def changed(offer: Offer) -> Offer:
+        old = set(map(code_of, offer.groups))
+        listed = (*(code for code in offer.listed if code not in old), *map(code_of, groups))
+        return offer._replace(groups=groups, listed=offer.listed and listed)
+
+    return tuple(map(changed, offers))
 
 
 def groups_of(offers: Sequence[Offer]) -> dict[int, Group]:
@@ -83,9 +89,10 @@ def _match(offer: Offer, proposal: Proposal, ke_group: int) -> Choice | None:
     integrity = next((each for each in found if isinstance(each, Integrity)), None)
     prf = next((each for each in found if isinstance(each, Prf)), None)
     group = next((each for each in found if isinstance(each, Group) and each.id), None)
-    if not encryption or (offer.integrities and not integrity) or (offer.prfs and not prf):
+    ike = proposal.protocol == Protocol.IKE
+    if not encryption or not (integrity or encryption.icv_size) or (ike and not prf):
         return None
-    if group is None and _NO_DH not in table:
+    if group is None and (ike or _NO_DH not in table):
         return None
     suite = Suite(encryption, integrity, prf, group)
     return Choice(suite, proposal.spi, proposal._replace(transforms=tuple(chosen.values())))

@@ -236,7 +236,11 @@ class Race:
     def _ike_options(self) -> IkeOptions:
         settings = self._settings
         return IkeOptions(
-            settings.identity.imei, settings.network, settings.trust, settings.ike_manner
+            settings.identity.imei,
+            settings.network,
+            settings.trust,
+            settings.ike_manner,
+            settings.whereabouts.bssid,
         )
 
     async def _follow(self, origin: Attempt, redirect: Redirect) -> None:

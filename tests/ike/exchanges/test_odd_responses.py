@@ -5,7 +5,6 @@ import asyncio
 import pytest
 
 from epdg_client.ike.sa import ike_sa as sa
-from epdg_client.ike.sa.retransmission import FIRST_WAIT
 from epdg_client.ike.wire.constants import NotifyType
 from epdg_client.ike.wire.payloads import Eap, IdI, Notify, Selector, TsI
 from epdg_client.ike.wire.redirect import encode_gateway
@@ -149,4 +148,4 @@ async def test_smaller_fragments_start_the_timers_over():
         await asyncio.wait([attaching])
         assert attaching.exception().code == "auth-silent"
         first, second, *_ = dict.fromkeys(times)
-        assert second - first == pytest.approx(FIRST_WAIT)
+        assert second - first == pytest.approx(0.4)

@@ -54,7 +54,7 @@ CURVES = {
         "4a5d9d5ba4ce2de1728e3bf480350f25e07e21c947d19e3376f09b3c1e161742",
     ),
 }
-MODP_BITS = (768, 1024, 1536, 2048, 3072, 4096)
+MODP_BITS = (768, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
 
 
 @pytest.mark.parametrize("name", CURVES)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from epdg_client.base.context import Context
 from epdg_client.base.errors import IntegrityError, MalformedError
 from epdg_client.base.identities import EmergencyNumber
+from epdg_client.config.ike_manner import IkeManner
 from epdg_client.crypto.algorithms import ENCRYPTIONS, INTEGRITIES, CipherKeys
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.ike.exchanges.configuration import Wanted, config_request, read_assignment
@@ -74,8 +75,12 @@ def test_emergency_call_numbers_are_read():
 
 def test_cfg_request_bytes():
     new = "01000000 00010000 00080000 00030000 00140000 000a0000 00150000 00180000"
-    assert config_request(Wanted("", ""), (20, 21)).encode() == bytes.fromhex(new)
-    handover = config_request(Wanted("192.0.2.10", "2001:db8:0:1::1/64"), ()).encode()
+    assert config_request(
+        Wanted("", ""), IkeManner(pcscf_attributes=(20, 21)), None
+    ).encode() == bytes.fromhex(new)
+    handover = config_request(
+        Wanted("192.0.2.10", "2001:db8:0:1::1/64"), IkeManner(pcscf_attributes=()), None
+    ).encode()
     held = "01000000 00010004 c000020a 00080011 20010db8000000010000000000000001 40"
     assert handover.startswith(bytes.fromhex(held))
 

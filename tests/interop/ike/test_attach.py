@@ -104,6 +104,8 @@ def test_every_algorithm(peerlab):
         ("3des-md5-modp768", "3des-md5"),
         ("aes128-sha1-modp1024", "aes128gcm12"),
         ("aes128-sha256-modp1536", "aes256-sha384"),
+        ("aes128-aesxcbc-modp6144", "aes128-aesxcbc"),
+        ("aes256-sha256-prfaesxcbc-modp8192", "aes256-aesxcbc"),
     ]
     ike, esp = (",".join(each) for each in zip(*suites, strict=True))
     lab = peerlab("--ike", ike, "--esp", esp)
