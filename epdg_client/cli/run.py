@@ -45,6 +45,11 @@ _MANY_RUNS = 30  # From here on, a log gets a line for each tenth of them.
 @click.option(
     "--move-to", metavar="ADDRESS", multiple=True, help="The local address of each move, in turn."
 )
+@click.option("--cellular", metavar="INTERFACE", help="Use this interface as the 3GPP access.")
+@click.option(
+    "--cellular-hook", metavar="COMMAND", help="Run with `up` or `down` added, to tell the modem."
+)
+@click.option("--save-audio", metavar="FILE", help="Write what the first run heard, as WAV.")
 @click.option("--csv", metavar="FILE", help="Write the figures of every step of every run.")
 @click.option("--html", metavar="FILE", help="Write a page with the results and timelines.")
 @click.option("--ladder/--no-ladder", help="Show the messages of every run.")
@@ -55,6 +60,7 @@ def command(
     show: bool,
     csv: str | None,
     html: str | None,
+    save_audio: str | None,
     workers: str | None,
     ladder: bool,
     as_json: bool,
@@ -82,7 +88,9 @@ def command(
             click.echo(text, nl=False)
         finish(as_json, None, text=text)
     plan, processes = _plan(name, given), _workers(workers)
-    check_writable(csv, html)
+    if save_audio and all(step.do != "call" for step in plan.steps):
+        raise _no_effect("--save-audio", "call step")
+    check_writable(csv, html, save_audio)
     experiment = _perform(
         plan, processes, as_json=as_json, ladder=ladder, tracing=ladder or bool(html)
     )
@@ -92,6 +100,8 @@ def command(
             write_report(csv, results.as_csv(experiment))
         if html:
             write_report(html, as_html(experiment))
+        if save_audio:
+            _save_audio(experiment, save_audio)
     except InputError as unwritten:
         error = unwritten
     if not as_json:
@@ -113,6 +123,7 @@ def _list(as_json: bool) -> None:
 
 def _plan(name: str, given: dict[str, Any]) -> Plan:
     from epdg_client.config.tables import own_value
+    from epdg_client.runtime.cellular_bridge import cellular_request
     from epdg_client.scenario.file import MAX_REPEAT, MAX_SEED, find, read_scenario
     from epdg_client.scenario.plan import Overrides, Plan
 
@@ -131,10 +142,28 @@ def _plan(name: str, given: dict[str, Any]) -> Plan:
     hosts, move_to = take("ping", addresses, none), take("move_to", addresses, none)
     for flag, kind, value in ("--ping", "probe", hosts), ("--move-to", "move", move_to):
         if value and all(step.do != kind for step in scenario.steps):
-            message = f"{flag} has no effect, as the scenario has no {kind} step."
-            raise InputError("option-conflict", message, "Leave it out.")
+            raise _no_effect(flag, f"{kind} step")
+    cellular = cellular_request(given.pop("cellular"), given.pop("cellular_hook"))
+    if cellular and all(step.gives != "3gpp" for step in scenario.steps):
+        raise _no_effect("--cellular", "step on 3GPP access")
     config, no_lab, real_time = map(given.pop, ("config", "no_lab", "real_time"))
-    return Plan(scenario, Overrides(given, os.environ, config, hosts, move_to, no_lab, real_time))
+    overrides = Overrides(given, os.environ, config, hosts, move_to, no_lab, real_time, cellular)
+    return Plan(scenario, overrides)
+
+
+def _no_effect(flag: str, lacking: str) -> InputError:
+    message = f"{flag} has no effect, as the scenario has no {lacking}."
+    return InputError("option-conflict", message, "Leave it out.")
+
+
+def _save_audio(experiment: Experiment, path: str) -> None:
+    from epdg_client.devices.wav import write_wav
+
+    if (runs := experiment.runs[0]) and runs[0].audio:
+        write_wav(path, runs[0].audio)
+    else:
+        experiment.warnings.append(f"The first run heard nothing, so {path} was not written.")
+        warn(experiment.warnings[-1])
 
 
 def _workers(given: str | None) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import os
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from epdg_client.library.phone import AsyncPhone, not_switched_on
@@ -32,9 +32,18 @@ class Phone:
     A thread of its own keeps the tunnel alive between the calls.
     """
 
-    def __init__(self, *, config: str | os.PathLike[str] | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        *,
+        config: str | os.PathLike[str] | None = None,
+        cellular: str | None = None,
+        cellular_hook: str | Sequence[str] | None = None,
+        **options: Any,
+    ) -> None:
         try:
-            self._phone = AsyncPhone(config=config, **options)
+            self._phone = AsyncPhone(
+                config=config, cellular=cellular, cellular_hook=cellular_hook, **options
+            )
         finally:
             del options  # pytest prints the arguments in a traceback, and these hold the keys.
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -58,6 +67,8 @@ class Phone:
 
     select = _blocking(AsyncPhone.select)
     attach = _blocking(AsyncPhone.attach)
+    attach_3gpp = _blocking(AsyncPhone.attach_3gpp)
+    hand_over = _blocking(AsyncPhone.hand_over)
     ping = _blocking(AsyncPhone.ping)
     call = _blocking(AsyncPhone.call)
     hang_up = _blocking(AsyncPhone.hang_up)

@@ -2,20 +2,23 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self, TypeVar
 
-from epdg_client.base.errors import EpdgError, handling_secrets
+from epdg_client.base.errors import EpdgError, InputError, handling_secrets
 from epdg_client.base.events import Note
 from epdg_client.config import values
 from epdg_client.config.load import load_settings, update_settings
 from epdg_client.config.tables import parsed
+from epdg_client.runtime.cellular_bridge import CellularBridge, cellular_request
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.runtime.ladder import ladder_line
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.system_network import SystemNetwork
 from epdg_client.ue import commands as c
+from epdg_client.ue.cellular import not_on_3gpp
 from epdg_client.ue.report import candidate_as_dict, ping_as_dict
 from epdg_client.ue.tunnel import Tunnel
 
@@ -32,18 +35,30 @@ class AsyncPhone:
 
     _network: Callable[[], Network] = SystemNetwork
 
-    def __init__(self, *, config: str | os.PathLike[str] | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        *,
+        config: str | os.PathLike[str] | None = None,
+        cellular: str | None = None,
+        cellular_hook: str | Sequence[str] | None = None,
+        **options: Any,
+    ) -> None:
         try:
             with handling_secrets():
                 self._settings, self._warnings, _ = load_settings(options, config=config)
         finally:
             del options  # This frame is in the traceback too.
+        self._cellular = cellular_request(cellular, cellular_hook)
+        self._bridge: CellularBridge | None = None
         self._entered: Driver | None = None
         self._error: EpdgError | None = None
 
     async def __aenter__(self) -> Self:
         tracing = _log.isEnabledFor(logging.DEBUG)
         driver = Driver(self._settings, self._network(), on_event=_write_log, tracing=tracing)
+        if self._cellular:
+            self._cellular.check(self._settings)
+            self._bridge = CellularBridge(driver, self._cellular)
         for warning in self._warnings:
             _log.warning("%s", warning)
         driver.warnings += self._warnings
@@ -88,6 +103,37 @@ class AsyncPhone:
         tunnel: Tunnel = await self._run(command)
         return tunnel
 
+    async def attach_3gpp(self) -> dict[str, Any]:
+        """Take up the `cellular` interface as 3GPP access. Returns the same as `hand_over`."""
+        with self._reporting():
+            return await self._join_3gpp(None)
+
+    async def hand_over(self, to: str) -> dict[str, Any]:
+        """Take the connection, with any call, to "wlan" or to "3gpp".
+
+        Returns `access`, `ip4`, `ip6` and `address_kept`.
+        """
+        with self._reporting():
+            ue = self._driver.ue
+            if _parsed("to", to, _parse_access) == "3gpp":
+                if ue.wlan is None:
+                    raise ue.no_tunnel()
+                return await self._join_3gpp(ue.wlan.held)
+            if ue.on_3gpp is None:
+                raise not_on_3gpp()
+            apn = None if ue.in_call else self._settings.request.apn
+            tunnel = await self._driver.run(c.Attach(apn, *ue.on_3gpp.held))
+        return _position("wlan", tunnel.ip4, tunnel.ip6, tunnel.address_kept)
+
+    async def _join_3gpp(self, held: tuple[str | None, str | None] | None) -> dict[str, Any]:
+        ue = self._driver.ue
+        if self._bridge is None:
+            message = "The phone has no 3GPP interface."
+            raise InputError("cellular-unavailable", message, 'Name one, as in cellular="wwan0".')
+        await (await self._bridge.join(handover=held is not None))
+        assert ue.cellular
+        return _position("3gpp", *ue.cellular.held, held and ue.cellular.keeps(held))
+
     async def ping(self, address: str, *, count: int = 3, interval: float = 0.2) -> dict[str, Any]:
         """Send echo requests. Returns the result's `ping`, even if no reply comes."""
         command = c.Ping(
@@ -101,6 +147,7 @@ class AsyncPhone:
         self,
         number: str = "112",
         *,
+        over: str = "wlan",
         duration: float | None = None,
         play: str | os.PathLike[str] | None = None,
         save_audio: str | os.PathLike[str] | None = None,
@@ -109,7 +156,8 @@ class AsyncPhone:
         from epdg_client.library.dialling import prepare_call, save_call_audio
 
         seconds = update_settings(self._settings, {"duration": duration}).call.duration
-        result = await self._run(prepare_call(self._settings, number, seconds, play, save_audio))
+        command = prepare_call(self._settings, number, seconds, play, save_audio)
+        result = await self._run(command._replace(over=_parsed("over", over, _parse_access)))
         save_call_audio(result, save_audio)
         self._check(result.error)
         return dict(result.as_dict())
@@ -119,9 +167,9 @@ class AsyncPhone:
         await self._run(c.HangUp())
 
     async def hold(self, seconds: float) -> None:
-        """Wait while the tunnel lasts. Raises EpdgError if there is none, or it is lost."""
+        """Wait while the tunnel, or else 3GPP access, lasts. Fails if it is lost or absent."""
         seconds = _parsed("seconds", seconds, partial(values.parse_seconds, infinite=True))
-        if self._driver.ue.wlan is None:
+        if not self._driver.ue.connections:
             self._check(self._driver.ue.no_tunnel())
         await self._run(c.Hold(seconds))
 
@@ -146,9 +194,14 @@ class AsyncPhone:
         return self._entered
 
     async def _run(self, command: c.Command) -> Any:
+        with self._reporting():
+            return await self._driver.run(command)
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
         self._error = None
         try:
-            return await self._driver.run(command)
+            yield
         except EpdgError as error:
             self._error = error
             raise
@@ -162,6 +215,14 @@ class AsyncPhone:
 def not_switched_on() -> EpdgError:
     hint = "Use it inside `with Phone(...)` or `async with AsyncPhone(...)`."
     return EpdgError("phone-closed", "The phone is not switched on.", hint)
+
+
+def _position(access: str, ip4: str | None, ip6: str | None, kept: bool | None) -> dict[str, Any]:
+    return {"access": access, "ip4": ip4, "ip6": ip6, "address_kept": kept}
+
+
+def _parse_access(value: object) -> str:
+    return values.parse_choice(value, ("wlan", "3gpp"))
 
 
 def _parsed(name: str, value: object, parse: Callable[[object], T]) -> T:

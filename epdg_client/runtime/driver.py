@@ -7,7 +7,7 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import TYPE_CHECKING, Any, Self, cast, overload
 
 from epdg_client.base.context import Ask, Context
@@ -75,6 +75,7 @@ class Driver:
         self.on_cellular: Callable[[bytes], object] = lambda packet: None  # Sent on 3GPP access.
         # Told of each ePDG and resolver before the route to it is looked up.
         self.on_destination: Callable[[str], object] | None = None
+        self.on_closed: Callable[[], Awaitable[None]] | None = None  # After the last packet.
         self.warnings: list[str] = []
         self._network = network
         self._tracing = tracing and on_event is not None
@@ -195,6 +196,11 @@ class Driver:
 
     def receive_cellular(self, packet: bytes) -> None:
         self._input(CellularPacket(packet))
+
+    def warn(self, text: str) -> None:
+        """For the host's own troubles, which no recording holds."""
+        if text not in self.warnings:
+            self._tell(Note(self.now, text, warning=True))
 
     def result(self, error: EpdgError | None = None) -> dict[str, Any]:
         """Return the JSON result."""
@@ -396,4 +402,6 @@ class Driver:
         if self._recorder:
             self._recorder.close()
             self._file_error = self._file_error or self._recorder.error
+        if self.on_closed:
+            await self.on_closed()
         await self._slot.close()

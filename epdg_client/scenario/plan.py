@@ -13,10 +13,13 @@ from epdg_client.ims.media.codecs import usable_codecs
 from epdg_client.lab.lab import Lab
 from epdg_client.lab.spec import Status
 from epdg_client.lab.spec_file import change_epdg
+from epdg_client.runtime.cellular_bridge import CellularRequest
 from epdg_client.runtime.network import Network
 from epdg_client.scenario.file import Scenario, Variant
 from epdg_client.scenario.probes import MAX_PROBES
 from epdg_client.scenario.steps import CARD_KEYS, ENDINGS, Step
+from epdg_client.ue.calling import no_pcscf_on_3gpp
+from epdg_client.ue.guard import check_cellular_guard
 
 _NO_CARD: dict[str, Any] = dict.fromkeys(("imsi", "k", "opc", "op", "sim", "pin")) | {"sqn": 0}
 
@@ -31,11 +34,13 @@ class Overrides(NamedTuple):
     move_to: tuple[str, ...] = ()  # For the move steps, in turn.
     no_lab: bool = False
     real_time: bool = False
+    cellular: CellularRequest | None = None  # For every step that leads to 3GPP access.
 
 
 class Plan:
     def __init__(self, scenario: Scenario, overrides: Overrides) -> None:
         self.scenario = scenario
+        self.cellular = overrides.cellular
         self._overrides = overrides
         self._given = given_keys(overrides.flags, overrides.environ, overrides.config)
         wants_lab = scenario.variants[0].lab is not None and not overrides.no_lab
@@ -53,6 +58,8 @@ class Plan:
                 address = overrides.move_to[moves % len(overrides.move_to)]
                 self.steps[index] = step._replace(keys=step.keys | {"address": address})
                 moves += 1
+            elif step.gives == "3gpp" and overrides.cellular:
+                self.steps[index] = step._replace(keys=step.keys | {"cellular": overrides.cellular})
 
     def of(self, variant: Variant) -> "Plan":
         """Return the plan with that variant's steps, which a sweep may have changed."""
@@ -63,11 +70,13 @@ class Plan:
         if path[0] == "phone" and path[1] in self._given:
             return flag_of(str(path[1]))
         held = self._given & {"handover_ip4", "handover_ip6"} and "--handover-ip4 or --handover-ip6"
+        cellular = self.cellular and "--cellular"
         flags: dict[object, object] = {
             "host": self._overrides.hosts and "--ping",
             "address": self._overrides.move_to and "--move-to",
-            "ip4": held,
-            "ip6": held,
+            "ip4": cellular or held,
+            "ip6": cellular or held,
+            "delay": cellular,
         }
         return str(flag) if path[0] == "step" and (flag := flags.get(path[2])) else None
 
@@ -99,6 +108,8 @@ class Plan:
             if variant.lab != self.scenario.variants[0].lab:
                 raise _needs_lab(f"The variant {variant.label!r} of {self.scenario.name}")
         settings, warnings, _ = self.load(variant, lab)
+        if self.cellular:
+            self._check_cellular(self.cellular, settings)
         current = settings
         for step in self.steps:
             if step.do == "change-card":
@@ -128,6 +139,20 @@ class Plan:
                 if key in self._given
             ]
         return warnings
+
+    def _check_cellular(self, cellular: CellularRequest, settings: Settings) -> None:
+        if self.in_lab:
+            message = "--cellular is for a real network, but the scenario has a [lab] table."
+            raise InputError("option-conflict", message, "Add --no-lab, --epdg or --dns.")
+        in_call = False
+        for step in self.steps:
+            if step.gives == "3gpp" and (step.do == "call" or (step.do == "handover" and in_call)):
+                check_cellular_guard(cellular.interface, waived=settings.call.allow_live_call)
+            if (step.do, step.gives) == ("call", "3gpp") and not settings.whereabouts.pcscf:
+                raise no_pcscf_on_3gpp()
+            if step.do in ("call", *ENDINGS):
+                in_call = step.keys.get("background", False)
+        cellular.check(settings)
 
     def _check_probe_count(self, settings: Settings) -> None:
         left = math.inf
@@ -184,17 +209,20 @@ def _status(card: str | None) -> Status | None:
     return cast("Status | None", card)
 
 
-def _needs_lab(what: str) -> InputError:
+def _needs_lab(what: str, way: str = "Remove it") -> InputError:
     return InputError(
         "needs-lab",
         f"{what} needs the embedded lab, but this run goes to a real ePDG.",
-        "Remove it; or give the scenario a [lab] table, and leave out --epdg, --dns and --no-lab.",
+        f"{way}; or give the scenario a [lab] table, and leave out --epdg, --dns and --no-lab.",
     )
 
 
 def _check_needs_no_lab(step: Step) -> None:
-    if step.do in ("lab", "fade") or step.label == "handover to 3gpp":
+    if step.do in ("lab", "fade"):
         raise _needs_lab(f"The {step.label} in {step.where}")
+    if step.gives == "3gpp" and step.do != "attach-3gpp" and "cellular" not in step.keys:
+        way = "Name a real 3GPP interface with --cellular"
+        raise _needs_lab(f"The {step.label} in {step.where}", way)
     if step.keys.get("outage") is not None:
         raise _needs_lab(f"The outage in {step.where}")
     if step.keys.get("card") in ("barred", "unknown"):
@@ -210,8 +238,10 @@ def _check_outside(step: Step, settings: Settings, network: Network) -> None:
         lacking = "another address of this machine", "Give it address, or use --move-to."
     elif step.do == "move" and not network.has_address(keys["address"]):
         lacking = f"this machine to have {keys['address']}", "Add it first, with `ip address add`."
-    elif step.do == "attach-3gpp" and not any(held_on_3gpp(step, settings)):
-        hint = "Give it ip4 or ip6, or use --handover-ip4 or --handover-ip6."
+    elif step.do == "attach-3gpp" and not any(
+        [keys.get("cellular"), *held_on_3gpp(step, settings)]
+    ):
+        hint = "Give it ip4 or ip6, or use --handover-ip4, --handover-ip6 or --cellular."
         lacking = "the addresses that the phone holds there", hint
     if lacking:
         message = f"Against a real ePDG, the {step.do} in {step.where} needs {lacking[0]}."

@@ -43,6 +43,8 @@ def conditions(experiment: Experiment) -> str:
     plan = experiment.plan
     if not plan.in_lab:
         text, leg = "Against a real ePDG, in real time.", "assumed, and carries no probes"
+        if plan.cellular:
+            leg = f"the interface {plan.cellular.interface}"
     elif plan.clock == "simulated":
         text = (
             f"Times are simulated: the embedded lab in virtual time, seed {plan.scenario.seed}. "

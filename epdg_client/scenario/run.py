@@ -10,6 +10,7 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.expectations import Expectation, spell
 from epdg_client.report.timeline import Probe
 from epdg_client.runtime.driver import Event
+from epdg_client.scenario.calls import worst
 from epdg_client.scenario.figures import CALL, NUMBERS, OF_REPLIES, PHASES, PROBES, Figures
 from epdg_client.scenario.probes import Record, measure, unended
 from epdg_client.scenario.stage import Stage, phases
@@ -89,6 +90,7 @@ class Run:
     unended: bool = False
     stopped: EpdgError | None = None  # Why no further run may follow.
     detail: Detail | None = None
+    audio: bytes = b""  # What its calls heard. Only a first run keeps it.
 
     @property
     def ok(self) -> bool:
@@ -129,6 +131,7 @@ async def play(
         if call:
             call.cancel()
         _measure(run, stage)
+        run.audio = stage.audio if run.number == 1 else b""
         _judge(run, expect, complete=len(run.steps) == len(steps))
         if run.judged and run.ok:
             run.stopped = _nothing_checked(run, expect, in_lab=stage.in_lab)
@@ -165,12 +168,17 @@ def _measure(run: Run, stage: Stage) -> None:
     records = [Record(stream) for stream in stage.streams]
     lag = max((record.lag for record in records), default=0.0)
     first = min((record.sent[0] for record in records), default=math.inf)
+    audio_lag = max((call.lag for call in stage.calls), default=0.0)
     next_step = next_action = math.inf
     for done in reversed(run.steps):
         waits = done.step.do == "wait"
         until = next_step if waits else next_action
-        if done.end is not None and done.end > first and done.step.do not in ("wait", "probe"):
-            until = max(until, done.end + lag)  # Even if the next step follows at once.
+        # An action's effects count towards it even if the next step follows at once.
+        end = -math.inf if done.end is None or done.step.do in ("wait", "probe") else done.end
+        if done.step.do != "call":
+            done.figures |= worst(stage.calls, done.start, max(until, end + audio_lag))
+        if end > first:
+            until = max(until, end + lag)
         if done.blind:
             done.figures |= dict.fromkeys(PROBES)
         else:
@@ -181,6 +189,7 @@ def _measure(run: Run, stage: Stage) -> None:
         run.figures |= {k: value for k, value in done.figures.items() if k in (*PHASES, *CALL)}
     kept = [k for done in run.steps if (k := done.figures.get("address_kept")) is not None]
     run.figures |= stage.state() | measure(records) | {"address_kept": all(kept) if kept else None}
+    run.figures |= worst(stage.calls)
     run.unended = unended(records)
     if any(done.blind for done in run.steps):
         run.figures |= dict.fromkeys(OF_REPLIES)
@@ -218,7 +227,7 @@ def _judge(run: Run, expect: Sequence[Expectation], *, complete: bool) -> None:
 def _nothing_checked(run: Run, expect: Sequence[Expectation], *, in_lab: bool) -> EpdgError | None:
     """That an attach or a call succeeds is check enough only if nothing else is expected."""
     written = len(expect) + sum(len(done.step.expect) for done in run.steps)
-    asked = any(done.step.gives == "wlan" for done in run.steps)
+    asked = any(done.step.gives == "wlan" or done.step.do == "call" for done in run.steps)
     if written and written == len(run.passed_over):
         why, hint = "none of the figures that it expects was measured", "Expect one that can be."
     elif not asked and not (written and in_lab):
@@ -232,7 +241,7 @@ def remarks(run: Run) -> Iterator[str]:
     """Say what a reader might otherwise take for measured or judged."""
     if any(done.blind for done in run.steps):
         yield (
-            "With a real ePDG the 3GPP access is only assumed and carries no probes, so "
+            "Without --cellular the 3GPP access is only assumed and carries no probes, so "
             "interruption_ms, lost and reordered are not measured there, in a handover from it, "
             "or for the whole run."
         )

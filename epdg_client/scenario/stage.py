@@ -1,24 +1,25 @@
 """One phone during one run: its accesses, its probes, and what each kind of step does."""
 
 import asyncio
-import contextlib
 from collections.abc import Awaitable, Callable
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import ip_version
-from epdg_client.lab.core.pgw import Leg
+from epdg_client.lab.core.core import PCSCFS
 from epdg_client.lab.lab import Lab
 from epdg_client.lab.network.memory_network import CLIENT_ADDRESSES, MemoryNetwork
+from epdg_client.runtime.cellular_bridge import CellularBridge
 from epdg_client.runtime.driver import Driver
 from epdg_client.runtime.network import Network
+from epdg_client.scenario.calls import CallRecord
 from epdg_client.scenario.fading import fade, wait_until
 from epdg_client.scenario.figures import CALL, PHASES, TUNNEL, Figures
 from epdg_client.scenario.plan import call_duration, held_on_3gpp, new_card
 from epdg_client.scenario.probes import Stream
 from epdg_client.scenario.steps import Step
 from epdg_client.ue import commands as c
+from epdg_client.ue.cellular import not_on_3gpp
 
-RELEASE_WAIT = 15.0  # Seconds for the ePDG to delete a tunnel whose addresses went to 3GPP access.
 SECOND_WLAN = ("192.0.2.11", "2001:db8:1::11")
 
 Addresses = tuple[str | None, str | None]  # IPv4, and IPv6 with its length.
@@ -31,13 +32,14 @@ class Stage:
         self.driver = driver
         self.streams: list[Stream] = []
         self.stays: list[tuple[float, float | None]] = []  # On 3GPP access.
+        self.calls: list[CallRecord] = []
+        self.audio = b""  # What the calls heard, one after another.
         self.in_lab = lab is not None
         self._network = network
         self._lab = lab
         self._settings = driver.settings
-        self._held: Addresses | None = None  # On 3GPP access.
-        self._leg: Leg | None = None
-        self._on_3gpp = False  # Traffic goes there, even if there is a tunnel too.
+        self._bridge: CellularBridge | None = None
+        self._prefers_3gpp = False
         self._running: list[Stream] = []
         self._postponed: Step | None = None  # Probes that wait for a tunnel.
         driver.on_packet = self._receive
@@ -46,9 +48,14 @@ class Stage:
         return _ACTIONS[step.do](self, step, figures)
 
     @property
+    def _on_3gpp(self) -> bool:
+        """Traffic goes there, even if there is a tunnel too."""
+        return self._prefers_3gpp and self.driver.ue.on_3gpp is not None
+
+    @property
     def assumed(self) -> bool:
-        """The phone is on a 3GPP access that carries nothing, as with a real ePDG."""
-        return self._on_3gpp and not self._leg
+        """The phone is on a 3GPP access that carries nothing, as without a lab or --cellular."""
+        return self._on_3gpp and not (self._lab or self._bridge)
 
     @property
     def blind(self) -> bool:
@@ -65,8 +72,8 @@ class Stage:
             for name, epdg in self._lab.epdgs.items() if self._lab else ():
                 if tunnel.epdg in epdg.addresses:
                     found["epdg"] = name
-        if self._held and (self._on_3gpp or not tunnel):
-            found |= {"access": "3gpp", "ip4": self._held[0], "ip6": self._held[1]}
+        if (cellular := self.driver.ue.on_3gpp) and (self._prefers_3gpp or not tunnel):
+            found |= {"access": "3gpp", "ip4": cellular.held[0], "ip6": cellular.held[1]}
         handset = self.driver.ue.handset
         return found | {"barred_plmns": sorted(handset.memory.barred_plmns(handset.unix_time))}
 
@@ -76,54 +83,50 @@ class Stage:
         await self.driver.run(c.Attach(step.keys["apn"]))
         await self._use_wlan()
 
-    async def _attach_3gpp(self, step: Step, figures: Figures) -> None:
-        await self._join_3gpp(held_on_3gpp(step, self._settings), step.keys["delay"])
-
     async def _handover(self, step: Step, figures: Figures) -> None:
+        ue = self.driver.ue
         if step.keys["to"] == "3gpp":
-            await self._handover_to_3gpp(step, figures)
-            return
-        if self._held is None:
-            message = "The phone is not on 3GPP access."
-            raise EpdgError("not-attached", message, "Put an attach-3gpp step first.")
-        tunnel = await self.driver.run(c.Attach(step.keys["apn"], *self._held))
-        figures["address_kept"] = tunnel.address_kept
-        self._leave_3gpp()
-        await self._use_wlan()
+            if (wlan := ue.wlan) is None:
+                raise ue.no_tunnel()
+            await self._join_3gpp(step, figures, wlan.held)
+            figures["address_kept"] = ue.cellular and ue.cellular.keeps(wlan.held)
+        elif ue.on_3gpp:
+            tunnel = await self.driver.run(c.Attach(step.keys["apn"], *ue.on_3gpp.held))
+            figures["address_kept"] = tunnel.address_kept
+            await self._use_wlan()
+        else:
+            raise not_on_3gpp()
 
-    async def _handover_to_3gpp(self, step: Step, figures: Figures) -> None:
-        wlan = self.driver.ue.wlan
-        if wlan is None:
-            raise self.driver.ue.no_tunnel()
-        await self._join_3gpp(wlan.held, step.keys["delay"])
-        figures["address_kept"] = self._held == wlan.held
-        if not wlan.closed.done:
-            with contextlib.suppress(EpdgError):  # The ePDG's Delete is what we wait for.
-                await self.driver.run(c.Hold(RELEASE_WAIT))
+    async def _join_3gpp(self, step: Step, figures: Figures, held: Addresses | None = None) -> None:
+        """`held` are the addresses of the tunnel, in a handover."""
+        driver, delay, handover = self.driver, step.keys["delay"], held is not None
+        began, leg = driver.now, None
+        if request := step.keys.get("cellular"):
+            self._bridge = self._bridge or CellularBridge(driver, request)
+            joined = await self._bridge.join(handover=handover)
+        else:
+            ip4, ip6 = held or held_on_3gpp(step, self._settings)
+            if self._lab:
+                ip = self._settings.request.ip
+                leg = self._lab.pgw.attach_3gpp(ip=ip, ip4=ip4, ip6=ip6, delay=delay)
+                leg.on_packet, driver.on_cellular = driver.receive_cellular, leg.send
+                ip4, ip6 = leg.ip4, leg.ip6
+            pcscf = () if handover else PCSCFS
+            joined = driver.submit(c.Join3gpp(ip4, ip6, pcscf, after=delay, handover=handover))
+        self._prefers_3gpp, stay = True, len(self.stays)
+        self.stays.append((began, None))
 
-    async def _join_3gpp(self, held: Addresses, delay: float) -> None:
-        self._leave_3gpp()
-        self._held = held
-        self.stays.append((self.driver.now, None))
-        if self._lab:
-            ip = self._settings.request.ip
-            leg = self._leg = self._lab.pgw.attach_3gpp(
-                ip=ip, ip4=held[0], ip6=held[1], delay=delay
-            )
-            leg.on_packet, self.driver.on_cellular = self.driver.receive_cellular, leg.send
-            self._held = leg.ip4, leg.ip6
-        await self.driver.run(c.Join3gpp(*self._held, after=delay))
-        self._on_3gpp = True
+        def left(_: None) -> None:
+            self.stays[stay] = began, driver.now
+            if leg:
+                leg.release()
 
-    def _leave_3gpp(self) -> None:
-        if self._held:
-            self.stays[-1] = self.stays[-1][0], self.driver.now
-        if self._leg:
-            self._leg.release()
-        self._held, self._leg, self._on_3gpp = None, None, False
+        assert driver.ue.cellular
+        driver.ue.cellular.closed.then(left)
+        await joined
 
     async def _use_wlan(self) -> None:
-        self._on_3gpp = False
+        self._prefers_3gpp = False
         if step := self._postponed:
             self._postponed = None
             await self._probe(step, {})
@@ -205,8 +208,14 @@ class Stage:
         fade(self._lab.link, step.keys)
 
     async def _call(self, step: Step, figures: Figures) -> None:
-        duration = call_duration(step, self._settings)
-        result = await self.driver.run(c.Call(step.keys["number"], duration))
+        duration, dialled = call_duration(step, self._settings), self.driver.now
+        result = await self.driver.run(
+            c.Call(step.keys["number"], duration, over=step.keys["over"])
+        )
+        self.audio += result.earlier_audio + result.audio
+        if result.answered:
+            self.calls.append(CallRecord(dialled, result))
+            figures |= self.calls[-1].measure()
         figures |= {name: getattr(result, name) for name in CALL} | phases(result.timings_ms)
         if not result.rtp_received:  # Losses show only between packets that came.
             figures |= {"rtp_lost": None, "rtp_received": 0 if result.answered else None}
@@ -217,7 +226,6 @@ class Stage:
         await self.driver.run(c.Rekey(step.keys["sa"] == "ike"))
 
     async def _end(self, step: Step, figures: Figures) -> None:
-        self._leave_3gpp()
         if step.do == "change-card":
             await self.driver.run(c.ChangeCard(new_card(step, self._settings, self._lab)))
         else:
@@ -252,7 +260,7 @@ def phases(timings_ms: dict[str, float]) -> Figures:
 
 _ACTIONS: dict[str, Callable[[Stage, Step, Figures], Awaitable[None]]] = {
     "attach": Stage._attach,
-    "attach-3gpp": Stage._attach_3gpp,
+    "attach-3gpp": Stage._join_3gpp,
     "handover": Stage._handover,
     "move": Stage._move,
     "probe": Stage._probe,

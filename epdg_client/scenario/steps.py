@@ -65,6 +65,7 @@ _KINDS: dict[str, Keys] = {
         "number": (_dialled, "112"),
         "duration": (_seconds, None),
         "background": (v.parse_flag, False),
+        "over": (one_of("wlan", "3gpp"), "wlan"),
     },
     "rekey": {"sa": (one_of("child", "ike"), "child")},
     "power-cycle": {},
@@ -110,9 +111,9 @@ class Step(NamedTuple):
     @property
     def gives(self) -> str | None:
         """The access that the phone is on if the step succeeds."""
-        if self.do == "handover":
-            return str(self.keys["to"])
-        return {"attach": "wlan", "call": "wlan", "attach-3gpp": "3gpp"}.get(self.do)
+        if self.do in ("handover", "call"):
+            return str(self.keys.get("to") or self.keys["over"])
+        return {"attach": "wlan", "attach-3gpp": "3gpp"}.get(self.do)
 
 
 def read_steps(tables: Sequence[Mapping[str, Any]], where: str) -> tuple[Step, ...]:
@@ -159,7 +160,7 @@ def _check_card(table: Table, keys: Mapping[str, Any]) -> None:
 def _check_order(step: Step, earlier: Sequence[Step]) -> None:
     had = {each.gives for each in earlier}
     problem = None
-    if step.do == "handover" and step.gives == "wlan" and "3gpp" not in had:
+    if (step.do, step.gives) in (("handover", "wlan"), ("call", "3gpp")) and "3gpp" not in had:
         problem = "the phone is not on 3GPP access", 'Put do = "attach-3gpp" before it.'
     elif step.label == "handover to 3gpp" or step.do in ("move", "rekey"):
         if "wlan" not in had:

@@ -30,6 +30,10 @@ class CellularAccess:
     def up(self) -> bool:
         return not self.closed.done
 
+    def keeps(self, held: tuple[str | None, str | None]) -> bool:
+        """Tell whether it has all the addresses that a tunnel had."""
+        return all(each.partition("/")[0] in self.addresses for each in held if each)
+
     def check_guard(self) -> None:
         if self._interface:
             waived = self._handset.settings.call.allow_live_call

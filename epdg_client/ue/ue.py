@@ -276,7 +276,7 @@ class Ue:
 
     async def _call(self, command: c.Call) -> "CallResult":
         decided_at, wlan = self.ctx.now, self._emergency()
-        if self.in_call:
+        if self.in_call and not (wlan and wlan.session.deleting):
             raise EpdgError("call-in-progress", "The phone is in a call.", "Let it end first.")
         if command.over == "3gpp":
             if self.on_3gpp is None:

@@ -29,6 +29,10 @@ class Arrivals:
         self._lost = array("l", [0])  # In all, before each packet and after the last.
         self._trips = array("d"), array("d")  # When a round trip ended, and what it took.
 
+    @property
+    def last(self) -> float | None:
+        return self._times[-1] if self._times else None
+
     def add(self, now: float, lost_so_far: int) -> None:
         self._times.append(now)
         self._lost.append(lost_so_far)
