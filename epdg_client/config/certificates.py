@@ -2,9 +2,10 @@
 
 import base64
 import re
-import warnings
 
+from epdg_client.base.errors import MalformedError
 from epdg_client.base.files import decode_text, read_bytes
+from epdg_client.crypto.x509 import Certificate
 
 _BLOCK = r"-----BEGIN (?:X509 )?(?:CERTIFICATE|PKCS7|CMS)-----([^-]*)(-----END )?"
 
@@ -42,14 +43,10 @@ def _from_base64(text: str) -> list[bytes]:
 def _from_der(data: bytes) -> list[bytes]:
     if not data.startswith(b"\x30"):
         return []
-    from cryptography import x509
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Well-known roots have serial number 0.
-        try:
-            x509.load_der_x509_certificate(data)
-        except (ValueError, x509.InvalidVersion):
-            return _from_pkcs7(data)
+    try:
+        Certificate(data)
+    except MalformedError:
+        return _from_pkcs7(data)
     return [data]
 
 
@@ -59,6 +56,9 @@ def _from_pkcs7(data: bytes) -> list[bytes]:
     from cryptography.x509 import InvalidVersion
 
     try:
-        return [each.public_bytes(Encoding.DER) for each in pkcs7.load_der_pkcs7_certificates(data)]
-    except (ValueError, UnsupportedAlgorithm, InvalidVersion):
+        found = [
+            each.public_bytes(Encoding.DER) for each in pkcs7.load_der_pkcs7_certificates(data)
+        ]
+        return [Certificate(each).der for each in found]
+    except (ValueError, MalformedError, UnsupportedAlgorithm, InvalidVersion):
         return []

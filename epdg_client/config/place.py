@@ -6,7 +6,14 @@ from typing import Annotated, NamedTuple
 from epdg_client.base.identities import Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint
 from epdg_client.config import values as v
-from epdg_client.config.options import Option, flag, integer, many
+from epdg_client.config.options import Option, flag, integer, many, stored
+
+
+def _parse_server_name(value: object) -> str:
+    """A certificate's wildcard is a name like any other."""
+    if isinstance(value, str) and value.startswith("*."):
+        return "*." + v.parse_name(value[2:])
+    return v.parse_host(value)
 
 
 # fmt: off
@@ -48,9 +55,16 @@ class TrustOptions(NamedTuple):
     ca: Annotated[tuple[bytes, ...], Option("FILE", v.parse_ca,
         "CA certificates in PEM, DER or PKCS#7. Repeatable. Default: the system's roots.",
         "repeatable")] = ()
-    server_name: Annotated[str | None, Option("NAME", v.parse_host,
+    server_name: Annotated[str | None, Option("NAME", _parse_server_name,
         "Name that the ePDG's certificate must hold. Default: the selected name.")] = None
     insecure: Annotated[bool, flag("Accept an ePDG whose certificate cannot be verified.")] = False
+    common_name: Annotated[bool, stored(v.parse_flag)] = True  # It may match `server_name`.
+    unsent_pins: Annotated[bool, stored(v.parse_flag)] = True  # `ca` may stand in for CERT.
+    any_key_purpose: Annotated[bool, stored(v.parse_flag)] = False
+
+    def selected_as(self, name: str | None) -> "TrustOptions":
+        """Judge an ePDG that is given by address as if it had been selected by `name`."""
+        return self if self.server_name else self._replace(server_name=name, common_name=False)
 
 
 class Whereabouts(NamedTuple):

@@ -183,9 +183,9 @@ class Bench:
 
     async def _switch_on(self, changes: dict[str, Any]) -> None:
         assert self.target is not None
-        settings = self.settings.changed(
+        trust = self.settings.trust.selected_as(self.target.name)
+        settings = self.settings._replace(trust=trust).changed(
             epdg=(self.target.address,),
-            server_name=self.settings.trust.server_name or self.target.name,
             # At home, a configured ePDG outranks every other rule of selection.
             country=None,
             vplmn=None,

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 
-from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.conformance.bench import Bench, Trial
 from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
-from epdg_client.crypto.certificates import MAX_CERTIFICATES, load_certificate, names_in
+from epdg_client.crypto.certificates import MAX_CERTIFICATES, WEAK_DIGESTS, load_certificate
 from epdg_client.crypto.offers import parse_offers
+from epdg_client.crypto.x509 import Certificate
 from epdg_client.ike.wire.constants import X509_SIGNATURE, Exchange
 from epdg_client.ike.wire.payloads import Cert, Ke
 
@@ -41,11 +40,13 @@ async def certificate(bench: Bench) -> str:
         if bench.baseline.tunnel and trial.opened and not _certificates(trial):
             raise Broken(f"The ePDG gives a tunnel only if EAP-only is offered. {trial.why}")
         raise Blocked(f"The attach ended before the ePDG had proved itself. {trial.why}")
+    if not _certificates(trial):
+        raise Broken("The ePDG sent no certificate. It signed with the key of one in --ca.")
     leaf = _certificates(trial)[0]
-    name = bench.driver.settings.trust.server_name or ", ".join(names_in(leaf)[:8])
+    name = bench.driver.settings.trust.server_name or ", ".join(leaf.names[:8])
     return (
         f"The signature and the chain hold. The certificate is for {name}, "
-        f"from {leaf.issuer.rfc4514_string()[:200]}, until {leaf.not_valid_after_utc:%Y-%m-%d}."
+        f"from {leaf.issuer}, until {leaf.not_after:%Y-%m-%d}."
     )
 
 
@@ -57,9 +58,9 @@ async def certificate_algorithms(bench: Bench) -> str:
     for each in chain:
         (key, strong), digest = _key_of(each), _hash_of(each)
         # A root is trusted as it is, whatever it signed itself with.
-        weak_hash = digest in ("md5", "sha1") and (each is chain[0] or each.issuer != each.subject)
-        if weak_hash or not strong:
-            subject = each.subject.rfc4514_string()[:200] or "the ePDG"
+        is_root = each is not chain[0] and each.issuer.folded == each.subject.folded
+        if (digest in WEAK_DIGESTS and not is_root) or not strong:
+            subject = each.subject if each.subject.attributes else "the ePDG"
             raise Broken(f"The certificate of {subject} has {key}, and is signed with {digest}.")
         found.append(f"{key}, signed with {digest}")
     return f"The ePDG sent a certificate with {'; and one with '.join(found)}."
@@ -140,7 +141,7 @@ async def _ask_for_certificate(bench: Bench) -> Trial:
     return await bench.attach(eap_only="no")
 
 
-def _certificates(trial: Trial) -> list[x509.Certificate]:
+def _certificates(trial: Trial) -> list[Certificate]:
     """Those that can be read, the ePDG's own first."""
     sent = [cert for each in trial.responses(Exchange.IKE_AUTH)[:1] for cert in each.all(Cert)]
     found = []
@@ -153,9 +154,9 @@ def _certificates(trial: Trial) -> list[x509.Certificate]:
     return found
 
 
-def _key_of(cert: x509.Certificate) -> tuple[str, bool]:
+def _key_of(cert: Certificate) -> tuple[str, bool]:
     """Describe the key, and tell whether it is long enough."""
-    key = cert.public_key()
+    key = cert.key
     if isinstance(key, rsa.RSAPublicKey):
         return f"an RSA key of {key.key_size} bits", key.key_size >= 2048
     if isinstance(key, ec.EllipticCurvePublicKey):
@@ -163,10 +164,7 @@ def _key_of(cert: x509.Certificate) -> tuple[str, bool]:
     raise Inapplicable("A certificate has a key that is neither RSA nor ECDSA.")
 
 
-def _hash_of(cert: x509.Certificate) -> str:
-    try:
-        algorithm = cert.signature_hash_algorithm
-    except (UnsupportedAlgorithm, ValueError):
-        oid = cert.signature_algorithm_oid.dotted_string
-        raise Inapplicable(f"A certificate is signed with the unknown algorithm {oid}.") from None
-    return algorithm.name if algorithm else "EdDSA"
+def _hash_of(cert: Certificate) -> str:
+    if cert.digest is None:
+        raise Inapplicable("A certificate is signed with neither RSA nor ECDSA over a known hash.")
+    return cert.digest

@@ -1,61 +1,59 @@
-"""Checks of an ePDG's certificate: its path to a root (RFC 5280) and its name (TS 33.402 8.2.4.3).
+"""Checks of an ePDG's certificate: its path to a root (RFC 5280), its use (RFC 4945) and its name.
 
 Each check raises an EpdgError that says what is wrong.
 """
 
 import functools
 import hashlib
-import ipaddress
-import warnings
+import itertools
+import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from typing import TYPE_CHECKING
 
-from cryptography import x509
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
-from cryptography.x509 import verification
 
-from epdg_client.base.errors import EpdgError
-from epdg_client.base.net import parse_ip
+from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.text import printable
+from epdg_client.crypto.x509 import Certificate
+
+if TYPE_CHECKING:
+    from epdg_client.crypto.openssl_path import Refusal
 
 MAX_CERTIFICATES = 16
+MAX_PATHS = 32  # Tried among CAs that share a name.
+WEAK_DIGESTS = ("md2", "md4", "md5", "sha1")
 
-_DAMAGED = (
-    ValueError,
-    TypeError,
-    KeyError,
-    UnsupportedAlgorithm,
-    x509.InvalidVersion,
-    x509.DuplicateExtension,
-    x509.UnsupportedGeneralNameType,
-)
+_SIGNS, _ISSUES = 0xC0, 0x04  # digitalSignature or nonRepudiation; keyCertSign.
+# RFC 4945 5.1.3.12 has only any and ipsecIKE. Gateways in use also have serverAuth,
+# iKEIntermediate, ipsecEndSystem or ipsecTunnel.
+_PURPOSES = {"2.5.29.37.0", "1.3.6.1.5.5.8.2.2", *(f"1.3.6.1.5.5.7.3.{n}" for n in (17, 1, 5, 6))}
+# OpenSSL's X509_V_ERR_ codes.
+_NO_ISSUER, _BAD_SIGNATURE, _OUT_OF_DATE = (2, 18, 19, 20, 21), 7, (9, 10)
+_BAD_CA, _UNKNOWN_CRITICAL, _OUTSIDE_SUBTREES = (24, 32, 79), 34, (47, 48)
 _CA_HINT = "Give the ePDG's root certificate with --ca, or skip the check with --insecure."
 
 
 @functools.lru_cache(maxsize=64)
-def load_certificate(der: bytes) -> x509.Certificate:
+def load_certificate(der: bytes) -> Certificate:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Well-known roots have serial number 0.
-            certificate = x509.load_der_x509_certificate(der)
-            # These are parsed on first use; do it here, where damage is expected.
-            _ = certificate.subject, certificate.issuer, certificate.extensions
-        _ = certificate.not_valid_before_utc, certificate.not_valid_after_utc
-        certificate.public_key()
-    except _DAMAGED as error:
+        found = Certificate(der)
+        # These are parsed on first use; do it here, where damage is expected.
+        _ = found.key, found.digest, found.is_ca, found.key_usage, found.purposes, found.names
+    except MalformedError as why:
         raise EpdgError(
             "certificate-invalid",
-            f"A certificate cannot be read: {printable(str(error))}.",
+            f"A certificate cannot be read: {why}.",
             "Look at it in a capture made with --record.",
         ) from None
-    return certificate
+    return found
 
 
 @functools.lru_cache(maxsize=16)
-def _readable(roots: tuple[bytes, ...]) -> tuple[x509.Certificate, ...]:
+def readable(roots: tuple[bytes, ...]) -> tuple[Certificate, ...]:
     """One odd root in a bundle does not spoil the others."""
     found = []
     for root in roots:
@@ -67,172 +65,136 @@ def _readable(roots: tuple[bytes, ...]) -> tuple[x509.Certificate, ...]:
 @functools.lru_cache(maxsize=16)
 def authority_hashes(roots: tuple[bytes, ...]) -> bytes:
     """Return the Certification Authority field of CERTREQ (RFC 7296 3.7)."""
-    keys = (root.public_key() for root in _readable(roots))
+    keys = (root.key for root in readable(roots))
     infos = (key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo) for key in keys)
     return b"".join(hashlib.sha1(info).digest() for info in infos)
 
 
-def _signs(_: object, __: object, usage: x509.KeyUsage | None) -> None:
-    if usage and not (usage.digital_signature or usage.content_commitment):  # RFC 4945 5.1.3.2
-        raise ValueError("its key usage does not allow signatures")
-
-
-def _issues(_: object, __: object, usage: x509.KeyUsage | None) -> None:
-    if usage and not usage.key_cert_sign:
-        raise ValueError("a CA's key usage does not allow signing certificates")
-
-
-@functools.lru_cache(maxsize=16)
-def _policy(roots: tuple[bytes, ...]) -> verification.PolicyBuilder:
-    """The Web's rules on key identifiers and extended key usage do not bind an ePDG."""
-    either = verification.Criticality.AGNOSTIC
-    anything = verification.ExtensionPolicy.permit_all()
-    leaf = anything.may_be_present(x509.KeyUsage, either, _signs)
-    for known in (x509.SubjectAlternativeName, x509.ExtendedKeyUsage, x509.BasicConstraints):
-        leaf = leaf.may_be_present(known, either, None)
-    authority = anything.require_present(x509.BasicConstraints, either, None)
-    authority = authority.may_be_present(x509.KeyUsage, either, _issues)
-    authority = authority.may_be_present(x509.NameConstraints, either, None)
-    return (
-        verification.PolicyBuilder()
-        .store(verification.Store(list(_readable(roots))))
-        .max_chain_depth(MAX_CERTIFICATES)
-        .extension_policies(ca_policy=authority, ee_policy=leaf)
-    )
-
-
-def _label(name: x509.Name) -> str:
-    return printable(name.rfc4514_string()[:200]) or "no subject"
-
-
-def verify_chain(chain: Sequence[x509.Certificate], roots: tuple[bytes, ...], now: float) -> None:
+def verify_chain(chain: Sequence[Certificate], roots: tuple[bytes, ...], now: float) -> None:
     """`chain` is the ePDG's certificate and then others, in any order. `now` is Unix time."""
-    moment, anchors = datetime.fromtimestamp(now, UTC), _readable(roots)
-    reason = "there is no root"
-    # Given several that sign each other, the library may try them in every order.
-    path = _find_path(chain, anchors, moment) if len(chain) > 2 else chain
-    if anchors and not _weak_key(chain[0]):  # The library judges only the keys of CAs.
-        try:
-            _policy(roots).time(moment).build_client_verifier().verify(path[0], list(path[1:]))
+    anchors = readable(roots)
+    # The verdict changes only when a certificate starts or ends, so one serves until the next.
+    changes = [each.not_before.timestamp() for each in (*chain, *anchors)]
+    changes += [each.not_after.timestamp() + 1 for each in (*chain, *anchors)]
+    _verify(tuple(chain), anchors, max((each for each in changes if each <= now), default=now))
+
+
+@functools.lru_cache(maxsize=64)
+def _verify(chain: tuple[Certificate, ...], roots: tuple[Certificate, ...], now: float) -> None:
+    from epdg_client.crypto.openssl_path import Refusal, validate
+
+    errors = []
+    for others, anchors in _choices(chain[1:], roots):
+        verdict = validate(chain[0], others, anchors, datetime.fromtimestamp(now, UTC))
+        if isinstance(verdict, Refusal):
+            errors.append(_explain(verdict, roots))
+        elif flaw := next(_flaws(verdict), None):
+            errors.append(_invalid(flaw))
+        else:
             return
-        except (verification.VerificationError, *_DAMAGED) as error:
-            text = str(error).partition(" (encountered")[0]
-            reason = printable(text.rpartition("candidates exhausted: ")[2])
-    raise _explain(_find_path(chain, anchors, moment), anchors, moment, reason)
+    raise min(errors, key=lambda error: error.code == "untrusted-ca")
 
 
-def _find_path(
-    chain: Sequence[x509.Certificate], roots: Sequence[x509.Certificate], moment: datetime
-) -> list[x509.Certificate]:
-    """Follow signatures to a root, or as far as they go. Each certificate is visited once."""
-    unseen = sorted((*roots, *chain[1:]), key=lambda each: not _in_date(each, moment))
-    longest, paths = [chain[0]], [[chain[0]]]
-    while paths:
-        path = paths.pop()
-        if path[-1] in roots:
-            return path
-        longest = max(longest, path, key=len)
-        issuers = [each for each in unseen if _signed(each, path[-1])]
-        unseen = [each for each in unseen if each not in issuers]
-        paths += ([*path, each] for each in reversed(issuers))
-    return longest
+def _choices(
+    others: Sequence[Certificate], roots: Sequence[Certificate]
+) -> Iterator[tuple[Sequence[Certificate], Sequence[Certificate]]]:
+    """OpenSSL follows the first CA of a name, and never turns back. So then offer each alone."""
+    yield others, roots
+    namesakes: dict[object, dict[bytes, Certificate]] = {}
+    for each in (*others, *roots):
+        namesakes.setdefault(each.subject.folded, {})[each.der] = each
+    if any(len(group) > 1 for group in namesakes.values()):
+        choices = itertools.product(*(group.values() for group in namesakes.values()))
+        for chosen in itertools.islice(choices, MAX_PATHS):
+            yield [c for c in chosen if c not in roots], [c for c in chosen if c in roots]
 
 
-def _signed(issuer: x509.Certificate, certificate: x509.Certificate) -> bool:
-    if issuer.subject != certificate.issuer:
-        return False
-    try:
-        certificate.verify_directly_issued_by(issuer)
-    except (InvalidSignature, *_DAMAGED):
-        return _weak_hash(certificate) is not None  # The library will not even try those.
-    return True
-
-
-def _in_date(certificate: x509.Certificate, moment: datetime) -> bool:
-    return certificate.not_valid_before_utc <= moment <= certificate.not_valid_after_utc
-
-
-def _weak_key(certificate: x509.Certificate) -> str | None:
-    """TS 33.310 6.1.1."""
-    key = certificate.public_key()
-    if isinstance(key, rsa.RSAPublicKey) and key.key_size < 2048:
-        return f"{key.key_size}-bit RSA"
-    if isinstance(key, ec.EllipticCurvePublicKey) and key.key_size < 256:
-        return key.curve.name
-    return None
-
-
-def _weak_hash(certificate: x509.Certificate) -> str | None:
-    try:
-        algorithm = certificate.signature_hash_algorithm
-    except _DAMAGED:
-        return None
-    return algorithm.name if algorithm and algorithm.name in ("md5", "sha1") else None
-
-
-def _flaws(path: Sequence[x509.Certificate]) -> Iterator[str]:
+def _flaws(path: Sequence[Certificate]) -> Iterator[str]:
+    """What TS 33.310 6.1.1 and RFC 4945 5.1.3.2 ask of a valid path."""
     for each in path:
-        name, extensions = _label(each.subject), [extension.value for extension in each.extensions]
-        if key := _weak_key(each):
-            yield f"{name} has a {key} key, which is too weak"
-        if each is not path[-1] and (digest := _weak_hash(each)):
-            yield f"{name} is signed with {digest}, which is too weak"
-        is_ca = any(isinstance(value, x509.BasicConstraints) and value.ca for value in extensions)
-        if each is not path[0] and not is_ca:
-            yield f"{name} is not marked as a CA in basicConstraints"
+        key, bits = each.key, getattr(each.key, "key_size", math.inf)  # EdDSA has no weak size.
+        if isinstance(key, ec.EllipticCurvePublicKey) and bits < 256:
+            yield f"{each.subject} has a {key.curve.name} key, which is too weak"
+        if not isinstance(key, ec.EllipticCurvePublicKey) and bits < 2048:
+            kind = "RSA" if isinstance(key, rsa.RSAPublicKey) else "DSA"
+            yield f"{each.subject} has a {bits}-bit {kind} key, which is too weak"
+        if each is not path[-1] and each.digest in WEAK_DIGESTS:
+            yield f"{each.subject} is signed with {each.digest}, which is too weak"
+    if not _allows(path[0], _SIGNS):
+        yield f"the key usage of {path[0].subject} does not allow signatures"
 
 
-def _explain(
-    path: list[x509.Certificate], roots: Sequence[x509.Certificate], moment: datetime, reason: str
-) -> EpdgError:
-    """Say what failed, more plainly than the library does."""
-    if path[-1] not in roots:
-        issuer = path[-1].issuer
-        message = f"The ePDG's certificate leads to {_label(issuer)}, an untrusted CA."
-        if any(root.subject == issuer for root in roots):
+def _allows(certificate: Certificate, usage: int) -> bool:
+    return certificate.key_usage is None or bool(certificate.key_usage & usage)
+
+
+def _explain(refusal: "Refusal", roots: Sequence[Certificate]) -> EpdgError:
+    code, reason, culprit = refusal
+    name, issuer = culprit.subject, culprit.issuer
+    if code in (*_NO_ISSUER, _BAD_SIGNATURE):
+        message = f"The ePDG's certificate leads to {issuer}, an untrusted CA."
+        trusted = any(root.subject.folded == issuer.folded for root in roots)
+        if trusted or code == _BAD_SIGNATURE:
             message = (
-                f"The ePDG's certificate names the CA {_label(issuer)}, "
-                "but the trusted CA of that name did not sign it."
+                f"The certificate of {name} names the CA {issuer}, but the "
+                f"{'trusted ' * trusted}CA of that name did not sign it."
             )
         return EpdgError("untrusted-ca", message, _CA_HINT)
-    for each in path:
-        if not _in_date(each, moment):
-            start, end = each.not_valid_before_utc, each.not_valid_after_utc
-            return EpdgError(
-                "certificate-expired",
-                f"The certificate of {_label(each.subject)} is valid only from "
-                f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M} UTC.",
-                "Renew it, or correct this machine's clock.",
-            )
+    if code in _OUT_OF_DATE:
+        return EpdgError(
+            "certificate-expired",
+            f"The certificate of {name} is valid only from "
+            f"{culprit.not_before:%Y-%m-%d %H:%M} to {culprit.not_after:%Y-%m-%d %H:%M} UTC.",
+            "Renew it, or correct this machine's clock.",
+        )
+    if code in _BAD_CA and not culprit.is_ca:
+        return _invalid(f"{name} is not marked as a CA in basicConstraints")
+    if code in _BAD_CA and not _allows(culprit, _ISSUES):
+        return _invalid(f"the key usage of {name} does not allow signing certificates")
+    if code == _UNKNOWN_CRITICAL:
+        listing = ", ".join(culprit.critical[:8])
+        return _invalid(f"{name} has a critical extension that is not understood, among {listing}")
+    if code in _OUTSIDE_SUBTREES:
+        return _invalid(f"a name of {name} breaks a name constraint of a CA above it")
+    return _invalid(f"{reason} ({name})")
+
+
+def _invalid(flaw: str) -> EpdgError:
     return EpdgError(
         "certificate-invalid",
-        f"The ePDG's certificate chain is not acceptable: {next(_flaws(path), reason)}.",
+        f"The ePDG's certificate chain is not acceptable: {flaw}.",
         "Issue it as TS 33.310 6.1 asks, or skip the check with --insecure.",
     )
 
 
-def names_in(certificate: x509.Certificate) -> list[str]:
-    """Return the DNS names and addresses of subjectAltName."""
-    try:
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
-        return []
-    addresses = [
-        parse_ip(str(each)) or ""
-        for each in names.get_values_for_type(x509.IPAddress)
-        if isinstance(each, ipaddress.IPv4Address | ipaddress.IPv6Address)
-    ]
-    return [*names.get_values_for_type(x509.DNSName), *addresses]
-
-
-def verify_name(certificate: x509.Certificate, wanted: Sequence[str]) -> None:
-    """One of `wanted` must equal a name in the certificate. IKE has no wildcards (RFC 4945)."""
-    names = names_in(certificate)
-    if not {name.lower().rstrip(".") for name in names} & {name.lower() for name in wanted}:
-        listing = printable(", ".join(names[:8])) or "no subjectAltName"
-        raise EpdgError(
-            "wrong-name",
-            f"The ePDG's certificate is not for {printable(' or '.join(wanted))}; "
-            f"it holds {listing}.",
-            "If this is the right ePDG, give one of its names with --server-name.",
+def verify_purpose(leaf: Certificate) -> None:
+    """An extended key usage binds whether or not it is critical (RFC 5280 4.2.1.12)."""
+    if leaf.purposes is not None and _PURPOSES.isdisjoint(leaf.purposes):
+        listing = ", ".join(leaf.purposes[:8]) or "nothing"
+        raise _invalid(
+            f"the extended key usage of {leaf.subject} allows {listing}, "
+            "and neither ipsecIKE nor serverAuth"
         )
+
+
+def verify_name(leaf: Certificate, wanted: Sequence[str], *, given: bool = False) -> None:
+    """One of `wanted` must equal a name in it: a wildcard stands only for itself (RFC 4945 3.1.2).
+
+    For a name that the user has `given`, the common name serves if there is no other.
+    """
+    common = [] if leaf.names else [text for kind, text in leaf.subject.attributes if kind == "CN"]
+    held = {name.lower().rstrip(".") for name in leaf.names + (common if given else [])}
+    if not held.isdisjoint(name.lower() for name in wanted):
+        return
+    listing = ", ".join(leaf.names[:8]) or "no subjectAltName"
+    if common:
+        listing += f", only the common name {common[-1][:200]}"
+    hint = "Issue it with the ePDG's name in subjectAltName, or skip the check with --insecure."
+    if any(re.fullmatch(r"(\*\.)?[\w.:-]+", name, re.ASCII) for name in leaf.names + common):
+        hint = "If this is the right ePDG, give one of its names, as it is, with --server-name."
+    raise EpdgError(
+        "wrong-name",
+        f"The ePDG's certificate is not for {printable(' or '.join(wanted))}; "
+        f"it holds {printable(listing)}.",
+        hint,
+    )

@@ -108,7 +108,7 @@ async def aim(plan: Plan, network: Network) -> Plan:
     settings, host = plan.settings, plan.epdg
     resolved = () if parse_ip(host) else (await _resolve(host, settings, network),)
     if resolved:
-        settings = settings.changed(epdg=resolved, server_name=settings.trust.server_name or host)
+        settings = settings.changed(epdg=resolved)._replace(trust=settings.trust.selected_as(host))
     doubt = check_guard(
         "load",
         settings.selection.epdg[0],

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.config.certificates import load_certificates
-from epdg_client.crypto.certificates import load_certificate
+from epdg_client.crypto.x509 import Certificate, Name
 
 _BUNDLES = ("/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt")
 
@@ -15,9 +15,11 @@ _BUNDLES = ("/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.
 def roots_named(subjects: Sequence[bytes]) -> tuple[bytes, ...]:
     """Return the roots with one of these subjects. SSL_CERT_FILE and SSL_CERT_DIR are obeyed."""
     paths = ssl.get_default_verify_paths()
-    # A search in the bytes spares parsing the hundred others.
-    likely = (der for der in _load(paths.cafile, paths.capath) if any(s in der for s in subjects))
-    return tuple(der for der in likely if _subject(der) in subjects)
+    roots, wanted = _load(paths.cafile, paths.capath), {Name(each).folded for each in subjects}
+    # A search in the bytes spares parsing the hundred others, unless the name is spelt otherwise.
+    likely = (der for der in roots if any(each in der for each in subjects))
+    found = tuple(der for der in likely if Certificate(der).subject.folded in wanted)
+    return found or tuple(der for der in roots if Certificate(der).subject.folded in wanted)
 
 
 @functools.cache
@@ -31,10 +33,3 @@ def _load(cafile: str | None, capath: str | None) -> tuple[bytes, ...]:
         except (EpdgError, ValueError):
             continue
     return tuple(roots)
-
-
-def _subject(der: bytes) -> bytes | None:
-    try:
-        return load_certificate(der).subject.public_bytes()
-    except EpdgError:
-        return None

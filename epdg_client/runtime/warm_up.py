@@ -31,8 +31,7 @@ def authentication(roots: tuple[bytes, ...]) -> None:
     for der in roots[:1]:
         with contextlib.suppress(Exception):  # No verdict is wanted here.
             root = load_certificate(der)
-            root.verify_directly_issued_by(root)
-            verify_chain([root], roots, root.not_valid_before_utc.timestamp())
+            verify_chain([root], roots, root.not_before.timestamp())
 
 
 @functools.cache

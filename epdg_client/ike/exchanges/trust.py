@@ -1,6 +1,7 @@
 """Whether the first IKE_AUTH response proves who the ePDG is (TS 33.402 8.2.1, 8.2.4.3)."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from epdg_client.base.context import Context, Question
@@ -9,9 +10,12 @@ from epdg_client.base.net import parse_ip, unpack_ip
 from epdg_client.crypto.certificates import (
     MAX_CERTIFICATES,
     load_certificate,
+    readable,
     verify_chain,
     verify_name,
+    verify_purpose,
 )
+from epdg_client.crypto.x509 import Certificate
 from epdg_client.ike.exchanges.signatures import verify_signature
 from epdg_client.ike.options import IkeOptions
 from epdg_client.ike.wire.constants import X509_SIGNATURE, IdType
@@ -35,8 +39,8 @@ def roots_question(response: Message) -> RootsQuestion:
     issuers = []
     for der in _certificates(response):
         try:
-            issuers.append(load_certificate(der).issuer.public_bytes())
-        except (EpdgError, ValueError):
+            issuers.append(load_certificate(der).issuer.der)
+        except EpdgError:
             continue
     return RootsQuestion(tuple(issuers))
 
@@ -54,16 +58,12 @@ def verify_epdg(
     `hosts` are the names or addresses under which the ePDG was selected.
     """
     certificates = _certificates(response)
-    if not certificates:
-        if options.trust.insecure:
-            return None
-        raise EpdgError(
-            "no-certificate",
-            "The ePDG signed its response but sent no certificate to check it with.",
-            "It sends one only under a CA that we name: give its root with --ca.",
-        )
-    leaf = load_certificate(certificates[0])
-    scheme = verify_signature(response.need(Auth), leaf.public_key(), octets)
+    if certificates:
+        leaf = load_certificate(certificates[0])
+        scheme = verify_signature(response.need(Auth), leaf.key, octets)
+    elif not options.trust.insecure:
+        pins = options.trust.ca if options.trust.unsent_pins else ()
+        leaf, scheme = _pinned(response.need(Auth), octets, pins)
     if options.trust.insecure:
         return None
     chain = [leaf]
@@ -83,10 +83,27 @@ def verify_epdg(
             "they lead to no trusted CA.",
             "Shorten its chain, or give one of its intermediate CAs with --ca.",
         ) from None
-    verify_name(leaf, _wanted_names(options, hosts, response.need(IdR)))
+    if not options.trust.any_key_purpose:
+        verify_purpose(leaf)
+    wanted = _wanted_names(options, hosts, response.need(IdR))
+    verify_name(leaf, wanted, given=options.trust.common_name and bool(options.trust.server_name))
     if scheme.endswith("sha1"):
         ctx.note("The ePDG signs with SHA-1, which TS 33.310 6.2.1b forbids.", warning=True)
     return scheme
+
+
+def _pinned(auth: Auth, octets: bytes, pins: tuple[bytes, ...]) -> tuple[Certificate, str]:
+    """With no CERT payload, we may have it out of band (RFC 4945 3.3.6)."""
+    # Of a certificate and its renewal with the same key, take the later.
+    for each in sorted(readable(pins), key=lambda pin: pin.not_after, reverse=True):
+        with suppress(EpdgError):
+            return each, verify_signature(auth, each.key, octets)
+    raise EpdgError(
+        "no-certificate",
+        "The ePDG signed its response but sent no certificate to check it with.",
+        "It sends one only under a CA that we name: give its root, or its own certificate, "
+        "with --ca.",
+    )
 
 
 def _wanted_names(options: IkeOptions, hosts: Sequence[str], idr: IdR) -> list[str]:

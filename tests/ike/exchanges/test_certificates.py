@@ -1,8 +1,11 @@
 """The path and the name of an ePDG's certificate (RFC 5280, RFC 4945, TS 33.310 6.1)."""
 
+import contextlib
 import functools
 import ipaddress
 import itertools
+import subprocess
+import sys
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
@@ -15,7 +18,14 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from epdg_client import EpdgError
 from epdg_client.crypto import certificates as checks
-from epdg_client.crypto.certificates import load_certificate, verify_chain, verify_name
+from epdg_client.crypto.certificates import (
+    load_certificate,
+    verify_chain,
+    verify_name,
+    verify_purpose,
+)
+from epdg_client.runtime.system_roots import roots_named
+from tests.crypto import chains as c
 from tests.ue.wire import fails
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
@@ -115,17 +125,7 @@ def test_authorities_that_sign_each_other_lead_nowhere():
     refused("untrusted-ca", "an untrusted CA", [epdg(a), *loop], ROOT)
 
 
-def test_a_maze_of_certificates_is_not_handed_to_the_library(monkeypatch):
-    """Its search takes time exponential in the number of those that sign each other."""
-
-    class Spy:
-        time = build_client_verifier = lambda self, *_: self
-
-        def verify(self, leaf, others):
-            assert len(others) == 1
-            raise ValueError("no path")
-
-    monkeypatch.setattr(checks, "_policy", lambda roots: Spy())
+def test_a_maze_of_certificates_ends():
     first = authority("a")
     maze = [authority("a", key=first.key) for _ in range(checks.MAX_CERTIFICATES - 1)]
     refused("untrusted-ca", "CN=a", [epdg(first), *maze], ROOT)
@@ -177,6 +177,71 @@ def test_key_usage():
 def test_extended_key_usage_need_not_be_that_of_the_web(purpose):
     ca = authority("ca", ROOT, x509.ExtendedKeyUsage([purpose]))
     verify([epdg(ca, x509.ExtendedKeyUsage([purpose])), ca], ROOT)
+
+
+@pytest.mark.parametrize("critical", [False, True])
+@pytest.mark.parametrize(
+    ("purposes", "good"), [([3], False), ([2, 4], False), ([3, 17], True), ([1], True), ([], False)]
+)
+def test_the_extended_key_usage_must_allow_ike(purposes, good, critical):
+    value = c.seq(*(c.oid(f"1.3.6.1.5.5.7.3.{each}") for each in purposes))
+    leaf = load_certificate(by_hand([], [c.extension(37, value, critical)])[0])
+    with contextlib.nullcontext() if good else fails("certificate-invalid"):
+        verify_purpose(leaf)
+
+
+def by_hand(of_root, of_leaf=(), subject=None, issuer=None):
+    """Return a leaf and its root, with these extensions and names."""
+    name, key = c.name("root"), c.key("p256", 0)
+    root = c.certificate(name, key, name, key, [c.extension(19, c.basic_constraints()), *of_root])
+    subject = subject or c.name("ePDG")
+    return c.certificate(subject, c.key("p256", 1), issuer or name, key, of_leaf), root
+
+
+def verify_by_hand(*arguments, **names):
+    leaf, root = by_hand(*arguments, **names)
+    verify_chain([load_certificate(leaf)], (root,), c.NOW)
+
+
+def test_critical_policy_extensions_are_valid():
+    policies = x509.CertificatePolicies([x509.PolicyInformation(IPSEC_IKE, None)])
+    ca = authority("ca", ROOT, policies, x509.PolicyConstraints(0, 0), x509.InhibitAnyPolicy(0))
+    verify([epdg(ca, policies), ca], ROOT)
+
+
+@pytest.mark.parametrize(("kind", "good", "bad"), [("permit", "A", "B"), ("exclude", "B", "A")])
+def test_directory_name_constraints(kind, good, bad):
+    constraint = [c.extension(30, c.subtree(kind, c.der(0xA4, c.name("", "A"))))]
+    verify_by_hand(constraint, subject=c.name("ePDG", good))
+    with fails("certificate-invalid") as caught:
+        verify_by_hand(constraint, subject=c.name("ePDG", bad))
+    assert f"a name of CN=ePDG,O={bad},C=ZZ breaks a name constraint" in caught.value.message
+
+
+@pytest.mark.parametrize("spelling", c.SPELLINGS.values(), ids=c.SPELLINGS)
+def test_an_issuer_may_be_spelt_otherwise(spelling, tmp_path, monkeypatch):
+    leaf, root = by_hand([], issuer=c.name("root", **spelling))
+    (tmp_path / "roots").write_text(c.pem(ROOT.der) + c.pem(root))
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "roots"))
+    monkeypatch.setenv("SSL_CERT_DIR", str(tmp_path))
+    assert roots_named([load_certificate(leaf).issuer.der]) == (root,)
+    verify_chain([load_certificate(leaf)], (root,), c.NOW)
+
+
+def test_a_name_that_breaks_its_string_type_is_read():
+    verify_by_hand([], subject=c.name("R&D_1", tag=c.PRINTABLE, country="ZZZ"))
+
+
+def test_a_verdict_is_kept_only_while_it_holds():
+    chain, day = [load_certificate(epdg(ROOT).der)], 86400
+    for after, good in ((0, True), (day, True), (day + 1, False), (-day, True), (-day - 1, False)):
+        with contextlib.nullcontext() if good else fails("certificate-expired"):
+            verify_chain(chain, (ROOT.der,), NOW.timestamp() + after)
+
+
+def test_the_validator_is_not_imported_until_a_chain_is_judged():
+    code = "import sys, epdg_client.runtime.driver; sys.exit('OpenSSL' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 
 
 def test_an_unknown_critical_extension_is_refused():
@@ -272,20 +337,28 @@ def test_the_subject_may_be_empty():
 
 def test_names():
     address = x509.IPAddress(ipaddress.ip_address("2001:db8::10"))
-    certificate = epdg(ROOT, names=[NAME.upper(), "*.example.net", address]).certificate
-    for name in (NAME, "2001:db8::10"):
+    certificate = load_certificate(epdg(ROOT, names=[NAME.upper(), "*.example.net", address]).der)
+    for name in (NAME, "2001:db8::10", "*.example.net"):
         verify_name(certificate, ["other.example", name])
     for name in ("epdg.example.org", "sos.example.net", "2001:db8::11", "ePDG"):
         with fails("wrong-name"):
-            verify_name(certificate, [name])
+            verify_name(certificate, [name], given=True)
 
 
-def test_the_common_name_is_no_name():
+def test_the_common_name_counts_only_if_the_user_gives_it():
     leaf = issue(NAME, ROOT)
     verify([leaf], ROOT)
     with fails("wrong-name") as caught:
-        verify_name(leaf.certificate, [NAME])
-    assert "no subjectAltName" in caught.value.message
+        verify_name(load_certificate(leaf.der), [NAME])
+    assert f"no subjectAltName, only the common name {NAME}." in caught.value.message
+    assert "--server-name" in caught.value.hint
+    verify_name(load_certificate(leaf.der), [NAME], given=True)
+
+
+def test_no_name_is_suggested_where_none_can_be_given():
+    with fails("wrong-name") as caught:
+        verify_name(load_certificate(issue("Our gateway", ROOT).der), [NAME])
+    assert "--server-name" not in caught.value.hint
 
 
 def test_a_damaged_certificate_raises_only_our_error():
