@@ -106,6 +106,7 @@ class Driver:
 
             self._state = StateFile(settings.files.state)
             memory, sqns = self._state.load()
+        warm_up.validator(settings.trust)
         self._slot = CardSlot(sqns)
         await self._slot.insert(settings)
         try:

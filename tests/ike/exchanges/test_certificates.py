@@ -239,9 +239,17 @@ def test_a_verdict_is_kept_only_while_it_holds():
             verify_chain(chain, (ROOT.der,), NOW.timestamp() + after)
 
 
-def test_the_validator_is_not_imported_until_a_chain_is_judged():
-    code = "import sys, epdg_client.runtime.driver; sys.exit('OpenSSL' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
+def test_the_validator_is_imported_at_the_start_only_if_a_chain_will_be_judged():
+    code = """
+import sys
+from epdg_client.config.place import TrustOptions
+from epdg_client.runtime.driver import warm_up
+for ca, insecure in ((), False), ((b"",), True), ((b"",), False):
+    warm_up.validator(TrustOptions(ca, insecure=insecure))
+    print("OpenSSL" in sys.modules, "cryptography.x509" in sys.modules)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60)
+    assert printed.split() == ["False"] * 4 + ["True"] * 2
 
 
 def test_an_unknown_critical_extension_is_refused():
