@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from epdg_client.base.errors import EpdgError, MalformedError
+from epdg_client.base.net import parse_ip
 from epdg_client.base.text import printable
 from epdg_client.crypto.x509 import Certificate
 
@@ -34,6 +35,8 @@ _PURPOSES = {"2.5.29.37.0", "1.3.6.1.5.5.8.2.2", *(f"1.3.6.1.5.5.7.3.{n}" for n 
 # OpenSSL's X509_V_ERR_ codes.
 _NO_ISSUER, _BAD_SIGNATURE, _OUT_OF_DATE = (2, 18, 19, 20, 21), 7, (9, 10)
 _BAD_CA, _UNKNOWN_CRITICAL, _OUTSIDE_SUBTREES = (24, 32, 79), 34, (47, 48)
+_OUTSIDE = "a name of {} breaks a name constraint of a CA above it"
+_DOMAIN = re.compile(r"\w+(-+\w+)*(\.\w+(-+\w+)*)+", re.ASCII)
 _CA_HINT = "Give the ePDG's root certificate with --ca, or skip the check with --insecure."
 
 
@@ -43,6 +46,7 @@ def load_certificate(der: bytes) -> Certificate:
         found = Certificate(der)
         # These are parsed on first use; do it here, where damage is expected.
         _ = found.key, found.digest, found.is_ca, found.key_usage, found.purposes, found.names
+        _ = found.domains
     except MalformedError as why:
         raise EpdgError(
             "certificate-invalid",
@@ -122,6 +126,21 @@ def _flaws(path: Sequence[Certificate]) -> Iterator[str]:
             yield f"{each.subject} is signed with {each.digest}, which is too weak"
     if not _allows(path[0], _SIGNS):
         yield f"the key usage of {path[0].subject} does not allow signatures"
+    # A common name that stands in for a DNS name is constrained like one. Only OpenSSL 3 checks.
+    if all(map(parse_ip, path[0].names)):
+        for name in filter(_DOMAIN.fullmatch, path[0].subject.common):
+            if not all(_may_name(ca, name.lower()) for ca in path[1:]):
+                yield _OUTSIDE.format(path[0].subject)
+
+
+def _may_name(ca: Certificate, name: str) -> bool:
+    """RFC 5280 4.2.1.10."""
+
+    def within(domain: str) -> bool:
+        return domain in ("", name) or name.endswith("." + domain.removeprefix("."))
+
+    permitted, excluded = ca.domains
+    return any(map(within, permitted or [""])) and not any(map(within, excluded))
 
 
 def _allows(certificate: Certificate, usage: int) -> bool:
@@ -155,7 +174,7 @@ def _explain(refusal: "Refusal", roots: Sequence[Certificate]) -> EpdgError:
         listing = ", ".join(culprit.critical[:8])
         return _invalid(f"{name} has a critical extension that is not understood, among {listing}")
     if code in _OUTSIDE_SUBTREES:
-        return _invalid(f"a name of {name} breaks a name constraint of a CA above it")
+        return _invalid(_OUTSIDE.format(name))
     return _invalid(f"{reason} ({name})")
 
 
@@ -182,7 +201,7 @@ def verify_name(leaf: Certificate, wanted: Sequence[str], *, given: bool = False
 
     For a name that the user has `given`, the common name serves if there is no other.
     """
-    common = [] if leaf.names else [text for kind, text in leaf.subject.attributes if kind == "CN"]
+    common = [] if leaf.names else leaf.subject.common
     held = {name.lower().rstrip(".") for name in leaf.names + (common if given else [])}
     if not held.isdisjoint(name.lower() for name in wanted):
         return

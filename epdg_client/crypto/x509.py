@@ -105,6 +105,10 @@ class Name:
                 self.attributes.append((_ATTRIBUTES.get(oid := _oid(kind), oid), text))
         self.folded = tuple((k, " ".join(text.lower().split())) for k, text in self.attributes)
 
+    @property
+    def common(self) -> list[str]:
+        return [text for kind, text in self.attributes if kind == "CN"]
+
     def __str__(self) -> str:
         text = ",".join(f"{kind}={text}" for kind, text in reversed(self.attributes))
         return printable(text[:200]) or "no subject"
@@ -173,6 +177,18 @@ class Certificate:
             elif tag == _IP_ADDRESS and len(value) in (4, 16):
                 found.append(unpack_ip(value))
         return found
+
+    @functools.cached_property
+    def domains(self) -> tuple[list[str], list[str]]:
+        """The DNS names that its nameConstraints permit, and those that they exclude."""
+        permitted: list[str] = []
+        excluded: list[str] = []
+        for subtrees in self._members("2.5.29.30") or []:
+            for base in (base for each in _items(subtrees.value) for base in _inside(each.der)[:1]):
+                if base.tag == _DNS_NAME:
+                    found = permitted if subtrees.tag == _FIRST else excluded
+                    found.append(base.value.decode("ascii", "replace").lower())
+        return permitted, excluded
 
     def _members(self, extension: str) -> list[_Item] | None:
         return _inside(self._extensions[extension]) if extension in self._extensions else None

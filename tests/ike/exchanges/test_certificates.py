@@ -218,6 +218,18 @@ def test_directory_name_constraints(kind, good, bad):
     assert f"a name of CN=ePDG,O={bad},C=ZZ breaks a name constraint" in caught.value.message
 
 
+@pytest.mark.parametrize("kind", ["permit", "exclude"])
+@pytest.mark.parametrize(
+    ("domain", "within"),
+    [("B.org", True), (".b.org", True), ("a.b.org", True), (".a.b.org", False), ("rg", False)],
+)
+def test_a_lone_common_name_is_constrained_as_a_dns_name(kind, domain, within):
+    constraint = [c.extension(30, c.subtree(kind, c.der(0x82, domain.encode())))]
+    with contextlib.nullcontext() if within == (kind == "permit") else fails("certificate-invalid"):
+        verify_by_hand(constraint, subject=c.name("A.b.org"))
+    verify_by_hand(constraint, subject=c.name("Not a domain"))
+
+
 @pytest.mark.parametrize("spelling", c.SPELLINGS.values(), ids=c.SPELLINGS)
 def test_an_issuer_may_be_spelt_otherwise(spelling, tmp_path, monkeypatch):
     leaf, root = by_hand([], issuer=c.name("root", **spelling))
