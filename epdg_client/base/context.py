@@ -53,7 +53,6 @@ class Context:
         self.now = 0.0
         self.epoch = epoch
         self.tracing = tracing  # Building a Trace costs time, so callers look here first.
-        self.has_amr: bool | None = None  # A replay gives the recording machine's. None: look.
         self.dropped: dict[str, int] = {}
         self._seed = seed
         self._draws: dict[str, int] = {}

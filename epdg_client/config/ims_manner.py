@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 from epdg_client.config import values as v
 from epdg_client.config.options import Option, choice, flag, many, seconds, stored
 
-CODECS = ("pcmu", "pcma", "amr")
+CODECS = ("amr-wb", "amr", "pcmu", "pcma")  # Wider bands first, as a handset has them.
 EMERG_REG_RANGES = {"r14": (2, 15), "r18": (8, 20)}  # TS 24.229 table 7.8.1.
 # MD5 is neither first nor last, as some P-CSCFs take the entry that is.
 SEC_ALGORITHMS = ("aes-cbc", "aes-gcm", "aes-gmac", "md5-aes-cbc", "md5-null", "null")
@@ -49,6 +49,13 @@ class ImsManner(NamedTuple):
     codec: Annotated[tuple[str, ...], many("|".join(CODECS),
         partial(v.parse_choice, choices=CODECS),
         "Codec to offer. Repeatable, best first. Default: all that are installed.")] = ()
+    amr_packing: Annotated[str, choice("both|bandwidth-efficient|octet-aligned",
+        "Payload formats in which AMR and AMR-WB are offered.")] = "both"
+    telephone_event: Annotated[bool, flag("Offer and accept DTMF events.")] = True
+    preconditions: Annotated[bool, flag("Offer and accept QoS preconditions.")] = True
+    rtcp: Annotated[bool, flag("Send and receive RTCP.")] = True
+    session_bandwidth: Annotated[bool, stored(v.parse_flag)] = True  # b=AS for the session too.
+    rtp_from_anywhere: Annotated[bool, stored(v.parse_flag)] = True  # Not only as the SDP names.
     ignore_bye_cause: Annotated[bool, flag(
         "Do not fail a call that is ended with an abnormal cause.")] = False
     persevere: Annotated[bool, stored(v.parse_flag)] = True  # Try each transport and P-CSCF.

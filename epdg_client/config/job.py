@@ -5,6 +5,7 @@ from functools import partial
 from typing import Annotated, Literal, NamedTuple
 
 from epdg_client.config import values as v
+from epdg_client.config.call_values import parse_dtmf, parse_typed
 from epdg_client.config.options import Option, choice, flag, seconds, stored
 
 
@@ -23,6 +24,10 @@ class RequestOptions(NamedTuple):
 
 class CallOptions(NamedTuple):
     duration: Annotated[float, seconds(0, "Length of the call; inf is allowed.", math.inf)] = 5.0
+    dtmf: Annotated[str | None, Option("DIGITS", parse_dtmf,
+        "Keys to press once the call is answered: 0-9, *, # and A-D.")] = None
+    text: Annotated[str | None, Option("STRING", parse_typed,
+        "Real-time text to type once the call is answered.")] = None
     linger: Annotated[float | None, seconds(0,
         "Stay attached after the call. Default: 10 in limited service, else 0.")] = None
     allow_live_call: Annotated[bool, flag(

@@ -19,7 +19,6 @@ from epdg_client.ims.alternative import (
     read_alternative,
 )
 from epdg_client.ims.invite import Invite, Wish
-from epdg_client.ims.media.codecs import usable_codecs
 from epdg_client.ims.numbers import SOS, check_dialled
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import CallResult, Mode
@@ -88,7 +87,6 @@ class EmergencyCall:
 
     async def _call(self, duration: float) -> None:
         await self._ctx.sleep(0)  # Recordings have the first request leave on a timer.
-        usable_codecs(self._options.manner.codec, self._ctx.has_amr)
         if self._registration is not None:
             self._registration.keep_fresh(True)
         else:

@@ -9,6 +9,7 @@ from epdg_client.ims.agent import Agent
 from epdg_client.ims.call import EmergencyCall
 from epdg_client.ims.identity import ImsIdentity
 from epdg_client.ims.invite import Wish
+from epdg_client.ims.media.session import Content
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import CallResult
@@ -51,7 +52,7 @@ class ImsClient:
         return self._agent.local_addresses
 
     async def call(
-        self, urn: str, *, duration: float, audio: bytes | None, decided_at: float
+        self, urn: str, *, duration: float, content: Content, decided_at: float
     ) -> CallResult:
         """Call, and hang up `duration` seconds after the answer. Do not cancel it: `hang_up`."""
         if self._closed:
@@ -65,7 +66,7 @@ class ImsClient:
             held.close()
             held = self._registration = None
         register = self._register if self._identity else None
-        wish = Wish(urn, self._agent.options.whereabouts.location, audio)
+        wish = Wish(urn, self._agent.options.whereabouts.location, content)
         self._call = EmergencyCall(self._agent, register, held, wish, decided_at)
         result = await self._call.run(duration)
         self._call = None

@@ -17,7 +17,7 @@ _HINTS = {
     380: "The network wants another access or service, and this phone has only Wi-Fi.",
     421: "The network demands an extension that this phone lacks, such as preconditions.",
     486: "The emergency centre is busy. Call again.",
-    488: "No codec was acceptable. Check --codec; AMR needs the opencore-amr library.",
+    488: "No codec was acceptable. Check --codec; AMR and AMR-WB need their libraries.",
     494: "The network demands the security agreement. Leave --sec-agree on.",
 }
 

@@ -13,7 +13,7 @@ from epdg_client.config.values import Location
 from epdg_client.ims import failures
 from epdg_client.ims.agent import MMTEL, Agent, silence_limit
 from epdg_client.ims.location import pidf_lo
-from epdg_client.ims.media.session import MediaSession
+from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import Mode
 from epdg_client.ims.session import ACCEPT, ALLOW, SUPPORTED, Session, reliable_number
@@ -35,7 +35,7 @@ class Wish(NamedTuple):
 
     urn: str
     location: Location | None
-    audio: bytes | None
+    content: Content
     min_se: int = 0
 
 
@@ -76,8 +76,8 @@ class Invite:
         self._agent = agent
         self._ctx = agent.ctx
         self._plain = agent.link(pcscf)
-        ip, codecs = self._plain.source.ip, agent.options.manner.codec
-        self.media = MediaSession(agent.ctx, agent.stack, ip, codecs=codecs, audio=wish.audio)
+        ip, manner = self._plain.source.ip, agent.options.manner
+        self.media = MediaSession(agent.ctx, agent.stack, ip, manner, wish.content)
         self._forks: dict[str, _Fork] = {}
         self._audible: _Fork | None = None  # Whose answer the audio follows.
         self._session: Session | None = None  # The one that was answered.
@@ -124,7 +124,7 @@ class Invite:
         # A reliable answer stands, and may have been updated since (RFC 6337 3.1.1).
         if self._audible is not fork or fork.session.offering:
             try:
-                self.media.take_answer(find_body(response, SDP) or fork.answer or b"")
+                self.media.negotiation.take_answer(find_body(response, SDP) or fork.answer or b"")
             except (MalformedError, EpdgError) as error:
                 fork.session.bye()
                 self.ended_by = "phone"
@@ -237,7 +237,7 @@ class Invite:
         ]
         if wish.min_se:
             headers += [("Session-Expires", str(wish.min_se)), ("Min-SE", str(wish.min_se))]
-        kind, body = ("Content-Type", SDP), self.media.offer()
+        kind, body = ("Content-Type", SDP), self.media.negotiation.offer()
         if wish.location is not None:
             name = f"{token('sip-content-id')}@ue.invalid"
             headers += [("Geolocation", f"<cid:{name}>"), ("Geolocation-Routing", "yes")]
@@ -285,7 +285,8 @@ class Invite:
                 return None
             dialog = Dialog.of_caller(self.transaction.request, response)
             tcp = self.transaction.flow.tcp
-            session = Session(self._agent.endpoint, self, dialog, self.media, caller=True, tcp=tcp)
+            media = self.media.negotiation
+            session = Session(self._agent.endpoint, self, dialog, media, caller=True, tcp=tcp)
             self._forks[tag] = _Fork(session)
         return self._forks[tag]
 
@@ -298,7 +299,7 @@ class Invite:
         answer = find_body(response, SDP)
         if answer and fork.session.offering:
             try:
-                self.media.take_answer(answer)  # For early media.
+                self.media.negotiation.take_answer(answer)  # For early media.
             except (MalformedError, EpdgError) as error:
                 self._ctx.drop("sip-bad-body", error)
                 return

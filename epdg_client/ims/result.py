@@ -37,6 +37,14 @@ class CallResult:
     timings_ms: dict[str, float] = field(default_factory=dict)
     audio: bytes = field(default=b"", repr=False)  # What came back: 8 kHz mono, 16-bit LE.
     earlier_audio: bytes = field(default=b"", repr=False)  # Likewise, before the last INVITE.
+    rtcp_sent: int = 0
+    rtcp_received: int = 0
+    peer_rtp_lost: int | None = None  # These two are of our packets, as the peer last reported.
+    peer_jitter_ms: float | None = None
+    dtmf_sent: str = ""
+    dtmf_received: str = ""
+    text_sent: str | None = None  # These two are None unless a text stream was agreed.
+    text_received: str | None = None
     audio_gap_ms: float | None = None
     round_trip_ms: float | None = None
     mos: float | None = None  # An estimate (ITU-T G.107).

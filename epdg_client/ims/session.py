@@ -9,7 +9,7 @@ from typing import Protocol
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.ims.alternative import IMS_XML
-from epdg_client.ims.media.session import MediaSession
+from epdg_client.ims.media.negotiation import Negotiation
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.bodies import SDP, find_body, needs_other_than
 from epdg_client.ims.sip.dialog import Dialog
@@ -67,7 +67,7 @@ class Session:
         endpoint: SipEndpoint,
         party: Party,
         dialog: Dialog,
-        media: MediaSession,
+        media: Negotiation,
         *,
         caller: bool,
         tcp: bool,

@@ -14,7 +14,6 @@ from epdg_client.base.net import Datagram
 from epdg_client.base.output_files import foreign_file
 from epdg_client.base.text import printable
 from epdg_client.crypto.keylog import EspKeysMade, IkeKeysMade
-from epdg_client.ims.media.codecs import usable_codecs
 from epdg_client.recording.journal import JOURNAL, VERSION, dump_line
 from epdg_client.recording.pcapng import HEADER, PcapngWriter
 from epdg_client.recording.wireshark_keys import (
@@ -80,7 +79,6 @@ class Recorder:
             release=release(),
             seed=seed,
             epoch=ue.ctx.epoch,
-            has_amr="amr" in usable_codecs(),
             settings=ue.handset.settings,
             card=ue.handset.card,
             memory=ue.handset.memory,

@@ -120,7 +120,6 @@ class Replay:
 
     def _start(self, line: Line) -> None:
         ctx = Context(line["seed"], line["epoch"], tracing=self._on_event is not None)
-        ctx.has_amr = line["has_amr"]
         self._release = printable(line["release"][:40])
         try:
             self._ue = Ue(ctx, line["settings"], line["card"], line["memory"])

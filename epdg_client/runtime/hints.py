@@ -62,10 +62,10 @@ def _sentence(text: str, given: Mapping[str, object]) -> str:
 
 
 def _clause(text: str, given: Mapping[str, object]) -> str:
-    if "opencore-amr" in text:
-        from epdg_client.ims.media.amr import library
+    if "AMR-WB need" in text:
+        from epdg_client.ims.media.amr import lacking
 
-        return "" if library() else text
+        return text if lacking("amr") or lacking("amr-wb") else ""
     if (left_on := re.findall("--([a-z-]+)", text)) and re.fullmatch("Leave .* on", text):
         off = [f"--no-{flag}" for flag in left_on if given.get(flag.replace("-", "_")) is False]
         return f"Leave out {' and '.join(off)}" if off else ""

@@ -7,6 +7,7 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import Endpoint
 from epdg_client.ims.client import ImsClient
 from epdg_client.ims.identity import ImsIdentity, ims_identity
+from epdg_client.ims.media.session import Content
 from epdg_client.ims.numbers import service_urn
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.result import CallResult
@@ -56,7 +57,10 @@ class Calling:
         self._inactivity.cancel()
 
         duration = settings.call.duration if call.duration is None else call.duration
-        result = await ims.call(urn, duration=duration, audio=call.audio, decided_at=decided_at)
+        dtmf = settings.call.dtmf if call.dtmf is None else call.dtmf
+        text = settings.call.text if call.text is None else call.text
+        content = Content(call.audio, dtmf or "", text)
+        result = await ims.call(urn, duration=duration, content=content, decided_at=decided_at)
         handset.report.call = result
 
         linger = (

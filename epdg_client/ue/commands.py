@@ -95,6 +95,8 @@ class Call(NamedTuple):
     duration: float | None = None  # None: that of the settings.
     audio: bytes | None = None  # None: a tone.
     over: str = "wlan"  # Or "3gpp", where the phone must be already.
+    dtmf: str | None = None  # These two, if None, are those of the settings.
+    text: str | None = None
 
 
 class HangUp(NamedTuple):

@@ -52,8 +52,8 @@ def test_a_hint_fits_the_options(hint, options, expected):
 
 @pytest.mark.parametrize("installed", [True, False])
 def test_a_library_is_named_only_if_it_is_missing(monkeypatch, installed):
-    monkeypatch.setattr("epdg_client.ims.media.amr.library", lambda: installed or None)
-    error = EpdgError("code", "", "Check --codec; AMR needs the opencore-amr library.")
+    monkeypatch.setattr("epdg_client.ims.media.amr.library", lambda _: installed or None)
+    error = EpdgError("code", "", "Check --codec; AMR and AMR-WB need their libraries.")
     assert fitted(error, {}).hint == ("Check --codec." if installed else error.hint)
 
 

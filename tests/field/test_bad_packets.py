@@ -150,7 +150,7 @@ async def test_reordered_datagrams_are_all_used():
             return held.append(datagram)
 
         w.network.filter = hold
-        phone = await w.phone(linger=5)
+        phone = await w.phone(linger=5, rtcp=False)  # A last report would come after the call.
         await whole_life(w, phone)
         assert turned >= {"dns", "fragment", "esp"}
         assert phone.result()["dropped"] == {}

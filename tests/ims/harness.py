@@ -9,6 +9,7 @@ from epdg_client.base.net import Endpoint
 from epdg_client.config.settings import Settings
 from epdg_client.ims.client import ImsClient
 from epdg_client.ims.identity import ims_identity
+from epdg_client.ims.media.session import Content
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.sip.message import SipMessage, parse, response_to
 from epdg_client.inner.stack import IpStack
@@ -90,9 +91,10 @@ class Network:
                     self.card_time, lambda e=event, a=answer: self.ctx.answer(e.id, a)
                 )
 
-    def dial(self, duration=0.1, urn=SOS, audio=None, decided_at=None):
+    def dial(self, duration=0.1, urn=SOS, audio=None, decided_at=None, **more):
         at = self.ctx.now if decided_at is None else decided_at
-        call = self.client.call(urn, duration=duration, audio=audio, decided_at=at)
+        content = Content(audio, **more)
+        call = self.client.call(urn, duration=duration, content=content, decided_at=at)
         self.ctx.start(call).then(self.results.append)
 
     def result(self):

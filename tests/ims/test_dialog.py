@@ -239,7 +239,7 @@ def test_a_request_for_an_offer_gets_g711_again_after_one_codec_was_agreed():
     net.request(invite, "UPDATE", body=sdp("8"))
     net.expect(200)
     net.request(invite, "INVITE")
-    assert b"RTP/AVP 8 0\r\n" in net.expect(200).body
+    assert b"RTP/AVP 8 0 111\r\n" in net.expect(200).body
 
 
 def test_our_re_invite_waits_for_the_ack_of_theirs_and_repeats_its_min_se():

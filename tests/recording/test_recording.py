@@ -153,17 +153,17 @@ async def record_call(folder, **options):
 
 @pytest.mark.parametrize(("then", "now"), [(_Library(), None), (None, _Library())])
 def test_a_call_replays_whether_or_not_amr_is_installed(tmp_path, monkeypatch, then, now):
-    monkeypatch.setattr(amr, "library", lambda: then)
+    monkeypatch.setattr(amr, "library", lambda _: then)
     record_call(tmp_path)
     assert ("amr" in lines(tmp_path)[0]["settings"]["codec"]) == (then is not None)
-    monkeypatch.setattr(amr, "library", lambda: now)
+    monkeypatch.setattr(amr, "library", lambda _: now)
     assert replay(tmp_path)["result"]["call"]["codec"] == "pcmu"
 
 
 def test_a_call_in_amr_asks_for_the_library(tmp_path, monkeypatch):
-    monkeypatch.setattr(amr, "library", _Library)
+    monkeypatch.setattr(amr, "library", lambda _: _Library())
     assert record_call(tmp_path, codec="amr").codec == "amr"
-    monkeypatch.setattr(amr, "library", lambda: None)
+    monkeypatch.setattr(amr, "library", lambda _: None)
     with pytest.raises(InputError, match="libopencore-amrnb0"):
         replay(tmp_path)
 

@@ -1,23 +1,55 @@
-"""AMR narrowband: the payload format of RFC 4867 around the system's opencore-amr library."""
+"""AMR and AMR-WB: the payload format of RFC 4867 around the system's libraries."""
 
 import ctypes
 import struct
 import weakref
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache, partial
 from typing import NamedTuple
 
 from epdg_client.base.errors import MalformedError, MissingLibraryError
+from epdg_client.ims.media.wideband import Resampler
 
-LIBRARY_NAMES = ("libopencore-amrnb.so.0", "libopencore-amrnb.0.dylib")
 MAX_FRAMES = 12  # Our maxptime of 240 ms.
 NO_REQUEST = 15
 NO_DATA = 15
 
-# Modes 4.75 to 12.2, then comfort noise (TS 26.101 table 1a).
-FRAME_BITS = {**dict(enumerate((95, 103, 118, 134, 148, 159, 204, 244, 39))), NO_DATA: 0}
-
 _SAMPLES = struct.Struct("<160h")
+
+
+class Band(NamedTuple):
+    """The encoder and the decoder are each a library, and its calls to begin, work and end."""
+
+    samples: int  # In a frame.
+    frame_bits: dict[int, int]  # By frame type: the modes, comfort noise, and those with no data.
+    encoder: tuple[str, str, str, str]
+    decoder: tuple[str, str, str, str]
+
+
+NARROW = Band(
+    160,
+    {**dict(enumerate((95, 103, 118, 134, 148, 159, 204, 244, 39))), NO_DATA: 0},  # TS 26.101.
+    (
+        "opencore-amrnb",
+        "Encoder_Interface_init",
+        "Encoder_Interface_Encode",
+        "Encoder_Interface_exit",
+    ),
+    (
+        "opencore-amrnb",
+        "Decoder_Interface_init",
+        "Decoder_Interface_Decode",
+        "Decoder_Interface_exit",
+    ),
+)
+WIDE = Band(
+    320,
+    {**dict(enumerate((132, 177, 253, 285, 317, 365, 397, 461, 477, 40))), 14: 0, NO_DATA: 0},
+    ("vo-amrwbenc", "E_IF_init", "E_IF_encode", "E_IF_exit"),
+    ("opencore-amrwb", "D_IF_init", "D_IF_decode", "D_IF_exit"),
+)
+BANDS = {"amr": NARROW, "amr-wb": WIDE}
 
 
 class Frame(NamedTuple):
@@ -26,13 +58,13 @@ class Frame(NamedTuple):
     good: bool = True
 
 
-def pack_payload(frames: Sequence[Frame], *, octet_aligned: bool) -> bytes:
+def pack_payload(frames: Sequence[Frame], band: Band, *, octet_aligned: bool) -> bytes:
     """Build the payload of RFC 4867 4.3, or of 4.4, with no mode request."""
     fields = [(NO_REQUEST, 4)]
     for number, frame in enumerate(frames, 1):
         fields.append(((number < len(frames)) << 5 | frame.type << 1 | frame.good, 6))
     for frame in frames:
-        size = FRAME_BITS[frame.type]
+        size = band.frame_bits[frame.type]
         fields.append((int.from_bytes(frame.data) >> (-size % 8), size))
     bits = count = 0
     for value, size in fields:
@@ -42,7 +74,7 @@ def pack_payload(frames: Sequence[Frame], *, octet_aligned: bool) -> bytes:
     return (bits << (-count % 8)).to_bytes((count + 7) // 8)
 
 
-def unpack_payload(payload: bytes, *, octet_aligned: bool) -> tuple[int, list[Frame]]:
+def unpack_payload(payload: bytes, band: Band, *, octet_aligned: bool) -> tuple[int, list[Frame]]:
     """Return the mode that the peer requests, and the frames."""
     bits, left = int.from_bytes(payload), 8 * len(payload)
 
@@ -62,7 +94,7 @@ def unpack_payload(payload: bytes, *, octet_aligned: bool) -> tuple[int, list[Fr
     frames = []
     for entry in contents:
         kind = entry >> 1 & 15
-        if (size := FRAME_BITS.get(kind)) is None:
+        if (size := band.frame_bits.get(kind)) is None:
             raise MalformedError(f"AMR frame type {kind} is not allowed (RFC 4867 4.3.2)")
         data = (take(size) << (-size % 8)).to_bytes((size + 7) // 8)
         frames.append(Frame(kind, data, bool(entry & 1)))
@@ -72,39 +104,43 @@ def unpack_payload(payload: bytes, *, octet_aligned: bool) -> tuple[int, list[Fr
 
 
 @cache
-def library() -> ctypes.CDLL | None:
-    """Return opencore-amrnb, if it is installed."""
-    for name in LIBRARY_NAMES:
-        try:
-            found = ctypes.CDLL(name)
-        except OSError:
-            continue
-        found.Encoder_Interface_init.restype = ctypes.c_void_p
-        found.Decoder_Interface_init.restype = ctypes.c_void_p
-        return found
+def library(name: str) -> ctypes.CDLL | None:
+    for file in (f"lib{name}.so.0", f"lib{name}.0.dylib"):
+        with suppress(OSError):
+            return ctypes.CDLL(file)
     return None
+
+
+def lacking(codec: str) -> str:
+    """Return the Debian packages that the codec needs and that are not installed."""
+    names = dict.fromkeys((BANDS[codec].encoder[0], BANDS[codec].decoder[0]))
+    return " and ".join(f"lib{name}0" for name in names if library(name) is None)
 
 
 class Amr:
     """An encoder and a decoder for one call. `modes` is the agreed mode-set, ascending."""
 
-    def __init__(self, modes: Sequence[int], *, octet_aligned: bool) -> None:
-        found = library()
-        if found is None:  # Only a replay agrees on AMR without looking.
+    def __init__(self, codec: str, modes: Sequence[int], *, octet_aligned: bool) -> None:
+        if packages := lacking(codec):  # Only a replay agrees on a codec without looking.
             raise MissingLibraryError(
                 "codec-unavailable",
-                "The recorded call used AMR, and the opencore-amr library is not installed.",
-                "Install it (libopencore-amrnb0 on Debian and Ubuntu).",
+                f"The recorded call used {codec.upper()}, whose libraries are not installed.",
+                f"Install {packages} (on Debian and Ubuntu).",
             )
-        self._library = found
-        self._encoder = ctypes.c_void_p(found.Encoder_Interface_init(0))  # No DTX.
-        self._decoder = ctypes.c_void_p(found.Decoder_Interface_init())
-        weakref.finalize(self, found.Encoder_Interface_exit, self._encoder)
-        weakref.finalize(self, found.Decoder_Interface_exit, self._decoder)
+        self._band = band = BANDS[codec]
+        self._encode, self._decode = self._open(*band.encoder), self._open(*band.decoder)
+        self._resampler = Resampler() if band is WIDE else None
         self._octet_aligned = octet_aligned
         self._modes = modes
         self._index = self._wanted = len(modes) - 1
         self._count = 0
+
+    def _open(self, name: str, *calls: str) -> Callable[..., int]:
+        begin, work, end = (getattr(library(name), each) for each in calls)
+        begin.restype = ctypes.c_void_p
+        state = ctypes.c_void_p(begin(0))  # No DTX. Only AMR's encoder looks at it.
+        weakref.finalize(self, end, state)
+        return partial(work, state)
 
     def encode(self, pcm: bytes) -> bytes:
         """Turn 20 ms into a payload."""
@@ -112,25 +148,26 @@ class Amr:
         if self._count % 2 == 0:
             self._index += (self._wanted > self._index) - (self._wanted < self._index)
         self._count += 1
-        speech = (ctypes.c_int16 * 160)(*_SAMPLES.unpack(pcm))
+        samples: Sequence[int] = _SAMPLES.unpack(pcm)
+        if self._resampler:
+            samples = self._resampler.up(samples)
+        speech = (ctypes.c_int16 * self._band.samples)(*samples)
         out = ctypes.create_string_buffer(64)
-        mode = self._modes[self._index]
-        size = self._library.Encoder_Interface_Encode(self._encoder, mode, speech, out, 0)
+        size = self._encode(self._modes[self._index], speech, out, 0)
         frame = Frame(out.raw[0] >> 3 & 15, out.raw[1:size])  # RFC 4867 5.3.
-        return pack_payload([frame], octet_aligned=self._octet_aligned)
+        return pack_payload([frame], self._band, octet_aligned=self._octet_aligned)
 
     def decode(self, payload: bytes) -> bytes:
-        request, frames = unpack_payload(payload, octet_aligned=self._octet_aligned)
+        request, frames = unpack_payload(payload, self._band, octet_aligned=self._octet_aligned)
         if request == NO_REQUEST:
             self._wanted = len(self._modes) - 1
         elif request in self._modes:  # Others are ignored (RFC 4867 4.3.1).
             self._wanted = self._modes.index(request)
         pcm = b""
-        speech = (ctypes.c_int16 * 160)()
+        speech = (ctypes.c_int16 * self._band.samples)()
         for frame in frames:
             kind = frame.type if frame.good else NO_DATA  # The decoder conceals a missing frame.
             stored = (bytes([kind << 3 | 4]) + frame.data).ljust(64, b"\0")
-            buffer = ctypes.create_string_buffer(stored)
-            self._library.Decoder_Interface_Decode(self._decoder, buffer, speech, 0)
-            pcm += _SAMPLES.pack(*speech)
+            self._decode(ctypes.create_string_buffer(stored), speech, 0)
+            pcm += _SAMPLES.pack(*(self._resampler.down(speech[:]) if self._resampler else speech))
         return pcm

@@ -33,6 +33,11 @@ class Arrivals:
     def last(self) -> float | None:
         return self._times[-1] if self._times else None
 
+    def begin(self, now: float) -> None:
+        """The call is answered. The silence that followed an announcement is no gap in it."""
+        if self._times:
+            self._times, self._lost = array("d", [now]), self._lost[-1:] * 2
+
     def add(self, now: float, lost_so_far: int) -> None:
         self._times.append(now)
         self._lost.append(lost_so_far)
@@ -43,9 +48,11 @@ class Arrivals:
 
     def quality(self, codec: str | None, start: float = 0.0, end: float = math.inf) -> Quality:
         """A gap counts whole for each stretch in which a packet was missed because of it."""
-        times = self._times
+        times, (at, took) = self._times, self._trips
+        trips = took[bisect_left(at, start) : bisect_left(at, end)]
+        trip_ms = round(sum(trips) / len(trips) * 1e3, 3) if trips else None
         if not times or end <= times[0] or start >= max(self.ended, times[-1]):
-            return Quality()
+            return Quality(round_trip_ms=trip_ms)
         first, last = bisect_left(times, start), bisect_left(times, end)
         gaps = {
             index: (times[index] if index < len(times) else self.ended) - before - PACKET_TIME
@@ -57,10 +64,8 @@ class Arrivals:
             silence = min(end, self.ended) - max(start, times[-1] + PACKET_TIME)
             lost += max(int(silence / PACKET_TIME), 0)
         gap_ms = round(max([0.0, *gaps.values()]) * 1e3, 3)
-        at, took = self._trips
-        if not (trips := took[bisect_left(at, start) : bisect_left(at, end)]):
+        if trip_ms is None:
             return Quality(gap_ms)
-        trip = sum(trips) / len(trips)
         loss = lost / (lost + last - first) if last > first else 1.0
-        mos = estimate_mos(codec, (trip / 2 + PACKET_TIME) * 1e3, loss)
-        return Quality(gap_ms, round(trip * 1e3, 3), mos)
+        mos = estimate_mos(codec, trip_ms / 2 + PACKET_TIME * 1e3, loss)
+        return Quality(gap_ms, trip_ms, mos)

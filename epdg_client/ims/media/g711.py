@@ -5,18 +5,22 @@ from functools import cache
 
 
 class G711:
-    """One of the two laws. It has no state, so calls share it."""
+    """One of the two laws. Calls share it."""
 
-    __slots__ = ("_codes", "_high", "_low")
+    __slots__ = ("_codes", "_high", "_last", "_low")
 
     def __init__(self, codes: bytes, levels: list[int]) -> None:
         self._codes = codes  # By the top 14 bits of a sample.
         packed = struct.pack("<256h", *levels)
         self._low, self._high = packed[0::2], packed[1::2]
+        self._last = b"", b""  # A tone or silence is the same in every packet.
 
     def encode(self, pcm: bytes) -> bytes:
-        codes = self._codes
-        return bytes([codes[each >> 2] for each in struct.unpack(f"<{len(pcm) // 2}H", pcm)])
+        codes, last = self._codes, self._last
+        if pcm != last[0]:
+            samples = struct.unpack(f"<{len(pcm) // 2}H", pcm)
+            last = self._last = pcm, bytes([codes[each >> 2] for each in samples])
+        return last[1]
 
     def decode(self, payload: bytes) -> bytes:
         pcm = bytearray(2 * len(payload))

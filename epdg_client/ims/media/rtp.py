@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.wire import Reader
+from epdg_client.ims.media.rtcp import Block
 
-RATE = 8000
+RATE = 8000  # Of a call's PCM.
 MAX_DROPOUT = 3000  # RFC 3550 A.1.
 MAX_MISORDER = 100
 MAX_SOURCES = 16
@@ -32,6 +33,9 @@ def build_rtp(packet: RtpPacket) -> bytes:
 
 
 def parse_rtp(data: bytes) -> RtpPacket:
+    if len(data) >= _HEADER.size and data[0] == 0x80:  # Nearly all have nothing more.
+        _, second, sequence, timestamp, ssrc = _HEADER.unpack_from(data)
+        return RtpPacket(second & 0x7F, sequence, timestamp, ssrc, data[12:], second > 0x7F)
     reader = Reader(data, "the RTP packet")
     first, second, sequence, timestamp, ssrc = reader.unpack(_HEADER)
     if first >> 6 != 2:
@@ -47,7 +51,7 @@ def parse_rtp(data: bytes) -> RtpPacket:
     return RtpPacket(second & 0x7F, sequence, timestamp, ssrc, payload, bool(second >> 7))
 
 
-def _signed(difference: int, bits: int) -> int:
+def signed(difference: int, bits: int) -> int:
     half = 1 << (bits - 1)
     return (difference + half) % (2 * half) - half
 
@@ -57,7 +61,8 @@ class _Source:
 
     def __init__(self, sequence: int) -> None:
         self.lost = 0
-        self.jitter = 0.0  # In samples.
+        self.rate = RATE
+        self.jitter = 0.0  # In timestamp units.
         self.anchor: tuple[int, int] | None = None  # A timestamp, and its place in the audio.
         self._previous: tuple[float, int] | None = None
         self._restart(sequence)
@@ -65,12 +70,13 @@ class _Source:
     def _restart(self, sequence: int) -> None:
         self._lowest = sequence
         self._highest = sequence - 1
+        self._reported = self._highest, self.lost
         self._seen = 0  # Bit n: the packet n before the highest has come.
         self._after_jump: int | None = None
 
     def admit(self, sequence: int) -> str | None:
         """Count a packet, or return why not."""
-        step = _signed(sequence - self._highest, 16)
+        step = signed(sequence - self._highest, 16)
         if not -MAX_MISORDER < step < MAX_DROPOUT:
             if sequence != self._after_jump:
                 self._after_jump = (sequence + 1) % 2**16
@@ -90,47 +96,64 @@ class _Source:
             self._lowest = min(self._lowest, self._highest + step)
         return None
 
-    def measure(self, timestamp: int, now: float) -> None:
+    def block(self, ssrc: int) -> Block | None:
+        """Return the report on it (A.3), unless it has been silent since the last."""
+        expected, lost = self._highest - self._reported[0], self.lost - self._reported[1]
+        if not expected:
+            return None
+        self._reported = self._highest, self.lost
+        fraction = min(max(lost, 0) * 256 // expected, 255)
+        return Block(ssrc, fraction, self.lost, self._highest, round(self.jitter))
+
+    def measure(self, timestamp: int, now: float, rate: int) -> None:
+        if rate != self.rate:
+            self.jitter *= rate / self.rate
+            self.rate, self._previous, self.anchor = rate, None, None
         if self._previous is not None:
-            transit = (now - self._previous[0]) * RATE - _signed(timestamp - self._previous[1], 32)
-            if abs(transit) <= MAX_SKEW_SECONDS * RATE:  # More is a new timestamp base.
+            transit = (now - self._previous[0]) * rate - signed(timestamp - self._previous[1], 32)
+            if abs(transit) <= MAX_SKEW_SECONDS * rate:  # More is a new timestamp base.
                 self.jitter += (abs(transit) - self.jitter) / 16
         self._previous = now, timestamp
 
 
 class Reception:
-    """All that arrived in a call."""
+    """All that arrived in one RTP session."""
 
     def __init__(self) -> None:
-        self.received = 0
+        self.received = self.lost = 0
         self.jitter_ms = 0.0  # Of the source that spoke last.
         self.audio = bytearray()
         self._sources: dict[int, _Source] = {}
-        self._lost_earlier = 0
         self._began: float | None = None
 
-    @property
-    def lost(self) -> int:
-        return self._lost_earlier + sum(source.lost for source in self._sources.values())
+    def blocks(self) -> list[Block]:
+        return [block for ssrc, source in self._sources.items() if (block := source.block(ssrc))]
 
-    def admit(self, packet: RtpPacket, now: float) -> str | None:
-        """Count an audio packet, or return the kind of drop."""
+    def admit(self, packet: RtpPacket, now: float, rate: int | None) -> str | None:
+        """Count a packet, or return the kind of drop. With no `rate` it shows no jitter."""
         source = self._sources.get(packet.ssrc)
         if source is None:
             if len(self._sources) == MAX_SOURCES:
-                self._lost_earlier += self._sources.pop(next(iter(self._sources))).lost
+                del self._sources[next(iter(self._sources))]
             source = self._sources[packet.ssrc] = _Source(packet.sequence)
-        if fault := source.admit(packet.sequence):
+        if fault := self._count(source, packet):
             return fault
         self.received += 1
-        source.measure(packet.timestamp, now)
-        self.jitter_ms = source.jitter * 1000 / RATE
+        if rate:
+            source.measure(packet.timestamp, now, rate)
+            self.jitter_ms = source.jitter * 1000 / rate
         return None
 
     def skip(self, packet: RtpPacket) -> None:
-        """Note a packet that is not audio, such as a DTMF event, so that it is not lost audio."""
+        """Note a packet of a type that was not agreed, so that it does not count as lost."""
         if source := self._sources.get(packet.ssrc):
-            source.admit(packet.sequence)
+            self._count(source, packet)
+
+    def _count(self, source: _Source, packet: RtpPacket) -> str | None:
+        before = source.lost
+        fault = source.admit(packet.sequence)
+        self.lost += source.lost - before
+        return fault
 
     def place(self, packet: RtpPacket, pcm: bytes, now: float) -> None:
         """Put an admitted packet's audio where its timestamp says. Gaps stay silent."""
@@ -139,11 +162,13 @@ class Reception:
         source = self._sources[packet.ssrc]
         position = arrival = round((now - self._began) * RATE)
         if source.anchor is not None:
-            position = source.anchor[1] + _signed(packet.timestamp - source.anchor[0], 32)
+            since = signed(packet.timestamp - source.anchor[0], 32)
+            position = source.anchor[1] + since * RATE // source.rate
         if source.anchor is None or abs(position - arrival) > MAX_SKEW_SECONDS * RATE:
             position = arrival
             source.anchor = packet.timestamp, position
         start, end = 2 * position, 2 * position + len(pcm)
         if start >= 0 and end <= 2 * RATE * MAX_AUDIO_SECONDS:
-            self.audio += bytes(max(end - len(self.audio), 0))
+            if start > len(self.audio):
+                self.audio += bytes(start - len(self.audio))
             self.audio[start:end] = pcm

@@ -1,59 +1,69 @@
-"""The audio of one call: offer and answer (RFC 3264), then RTP in both directions."""
+"""The media of one call: audio, keys and text in both directions, as a dialog has agreed them."""
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from epdg_client.base.context import Context, Timer
-from epdg_client.base.errors import EpdgError, MalformedError
-from epdg_client.base.net import Endpoint, ip_version
-from epdg_client.base.text import printable
+from epdg_client.base.errors import MalformedError
+from epdg_client.base.net import Endpoint
+from epdg_client.config.ims_manner import ImsManner
+from epdg_client.ims.media import dtmf, text
 from epdg_client.ims.media.arrivals import PACKET_TIME, Arrivals
-from epdg_client.ims.media.codecs import OFFERED, Codec, Coder, recognise, usable_codecs
-from epdg_client.ims.media.rtp import RATE, Reception, RtpPacket, build_rtp, parse_rtp
-from epdg_client.ims.media.sdp import Stream, audio_stream, build_sdp, parse_sdp
-from epdg_client.inner.stack import IpStack, UdpSocket
+from epdg_client.ims.media.codecs import Codec, Coder
+from epdg_client.ims.media.negotiation import Negotiation
+from epdg_client.ims.media.rtp import RATE, RtpPacket, parse_rtp
+from epdg_client.ims.media.stream import RtpStream
+from epdg_client.inner.stack import IpStack
 
+PACKETS_A_SECOND = 50
 SAMPLES = 160
 MAX_CATCH_UP = 10.0  # After a longer stall, such as a suspend, we skip ahead and send no burst.
-MAX_PORT_TRIES = 64
-MAX_UNECHOED = 250  # Packets whose time of sending we keep.
 
-_PORTS = range(61000, 65534, 2)  # Even (RFC 3550 11), and above those that Linux picks.
 _TONE_HZ = 400  # Whole cycles in a packet.
 _TONE = struct.pack(
     f"<{SAMPLES}h",
     *(round(8000 * math.sin(math.tau * _TONE_HZ * n / RATE)) for n in range(SAMPLES)),
 )
 _AFTER = 1e-7  # A packet that is due just as the call ends is not part of it.
-_MIRROR = {"sendonly": "recvonly", "recvonly": "sendonly"}
+
+
+class Content(NamedTuple):
+    """What is sent once the call is answered."""
+
+    audio: bytes | None = None  # PCM as in MediaResult, then silence. None: a tone.
+    dtmf: str = ""
+    text: str | None = None  # None: no text stream.
 
 
 class MediaResult(NamedTuple):
-    codec: str | None  # None if none was agreed.
+    """See CallResult."""
+
+    codec: str | None
     rtp_sent: int
     rtp_received: int
     rtp_lost: int
     jitter_ms: float
     audio: bytes  # 8 kHz, mono, 16-bit little-endian.
+    rtcp_sent: int
+    rtcp_received: int
+    peer_rtp_lost: int | None
+    peer_jitter_ms: float | None
     arrivals: Arrivals
     audio_gap_ms: float | None
     round_trip_ms: float | None
     mos: float | None
-
-
-class _Agreement(NamedTuple):
-    codec: Codec
-    payload_type: int
-    remote: Endpoint
-    sending: bool
+    dtmf_sent: str
+    dtmf_received: str
+    text_sent: str | None
+    text_received: str | None
 
 
 class MediaSession:
-    """Plays `audio` (PCM as in MediaResult) and then silence, or a tone if it is None.
+    """It follows `negotiation`, until it is told to follow a fork of that.
 
-    With `echo` it returns what arrives instead, and keeps no audio.
+    With `echo` it returns what arrives in place of `content`, and keeps no audio.
     """
 
     def __init__(
@@ -61,215 +71,234 @@ class MediaSession:
         ctx: Context,
         stack: IpStack,
         local_ip: str,
+        manner: ImsManner,
+        content: Content,
         *,
-        codecs: Sequence[str],
-        audio: bytes | None,
         echo: bool = False,
     ) -> None:
+        def open_stream(on_rtp: Callable[[bytes, Endpoint], None]) -> RtpStream:
+            return RtpStream(ctx, stack, local_ip, on_rtp, rtcp=manner.rtcp, prompt=echo)
+
         self._ctx = ctx
-        self._names = usable_codecs(codecs, ctx.has_amr)
-        self._audio = audio
+        self._content = content
         self._echo = echo
-        self._socket = self._open(stack, local_ip)
-        self.local = self._socket.local
-        numbers = struct.unpack("!IIIH", ctx.random(14, "rtp-identifiers"))
-        self._session_id, self._ssrc, self._first_timestamp, self._sequence = numbers
-        self._streams = [audio_stream(self.local.port, [OFFERED[name] for name in self._names])]
-        self._described: list[Stream] = []
-        self._version = 0
-        self._agreement: _Agreement | None = None
-        self._incoming: dict[int, Codec] = {}
+        self._from_anywhere = manner.rtp_from_anywhere
+        self._audio = open_stream(self._receive)
+        self._text = None if content.text is None else open_stream(self._receive_text)
+        self._streams = {"audio": self._audio} | ({"text": self._text} if self._text else {})
+        self.local = self._audio.local
+        ports = {kind: each.local.port for kind, each in self._streams.items()}
+        self.negotiation = self._followed = Negotiation(
+            manner, local_ip, ports, self._audio.session_id, self._agreed
+        )
         self._coders: dict[Codec, Coder] = {}
-        self._reception = Reception()
-        self._arrivals = Arrivals()
-        self._unechoed: dict[tuple[int, int], float] = {}  # By sequence number and timestamp.
-        self._timer = Timer()
+        self._timer = self._text_timer = Timer()
         self._started: float | None = None
-        self._ticks = self._sent = 0
-        self._talking = False
+        self._answered: int | None = None  # The tick at which the content begins.
+        self._ticks = 0
+        self._timestamp = self._audio.first_timestamp  # Of tick 0, had the rate always been this.
+        self._talking = self._typing = False
+        self._steps = dtmf.steps(filter(self._peer_takes, content.dtmf))
+        self._pressed, self._pressed_at, self._keys = "", 0, dtmf.Listener()
+        self._typist, self._transcript = text.Typist(content.text or ""), text.Transcript()
+        self._had_text = False
         self._result: MediaResult | None = None
 
-    def _open(self, stack: IpStack, local_ip: str) -> UdpSocket:
-        def open_port() -> UdpSocket:
-            port = _PORTS[int(self._ctx.fraction("rtp-port") * len(_PORTS))]
-            return stack.open_udp(Endpoint(local_ip, port), self._receive)
+    def follow(self, negotiation: Negotiation) -> None:
+        """Send and receive as this dialog agrees, now and later."""
+        self._followed = negotiation
+        self._agreed(negotiation)
 
-        for _ in range(MAX_PORT_TRIES - 1):
-            try:
-                return open_port()
-            except EpdgError:
-                continue
-        return open_port()
-
-    # Offer and answer. A description that is refused changes nothing.
-
-    def offer(self) -> bytes:
-        """Return our offer. It never asks for hold, whatever we last answered (RFC 6337 5.3)."""
-        return self._describe([each._replace(direction="sendrecv") for each in self._streams])
-
-    def widen(self) -> None:
-        """Offer G.711 again, as a peer that asks for an offer may be a new one (RFC 3261 14.2).
-
-        AMR is not added, as the peer may have given its payload type another meaning.
-        """
-        index, ours = next(each for each in enumerate(self._streams) if each[1].port)
-        used = {each.payload_type for each in ours.formats}
-        fixed = (OFFERED[name] for name in self._names if name != "amr")
-        formats = [*ours.formats, *(each for each in fixed if each.payload_type not in used)]
-        self._streams = self._streams.copy()
-        self._streams[index] = audio_stream(ours.port, formats)
-
-    def take_answer(self, sdp: bytes) -> None:
-        ours = next(each for each in self._streams if each.port)
-        offered = {each.payload_type: c for each in ours.formats if (c := recognise(each))}
-        streams = parse_sdp(sdp)
-        index, shared = self._choose(streams, [codec.name for codec in offered.values()])
-        # The peer should send with our numbers (RFC 3264 5.1), but some use their own.
-        by_name = {codec.name: codec for codec in reversed(shared.values())}
-        incoming = {number: by_name.get(codec.name, codec) for number, codec in offered.items()}
-        self._agree(streams[index], shared, incoming | shared)
-
-    def answer(self, offer_sdp: bytes) -> bytes:
-        streams = parse_sdp(offer_sdp)
-        index, shared = self._choose(streams, self._names)
-        number, codec = next(iter(shared.items()))
-        theirs = streams[index]
-        self._agree(theirs, shared, shared)
-        direction = _MIRROR.get(theirs.direction, theirs.direction)
-        self._streams = [Stream(each.kind, 0, each.protocol, each.tokens[:1]) for each in streams]
-        self._streams[index] = audio_stream(self.local.port, [codec.format(number)], direction)
-        return self._describe(self._streams)
-
-    def _describe(self, streams: list[Stream]) -> bytes:
-        if streams != self._described:
-            self._described = streams
-            self._version += 1
-        return build_sdp(self.local.ip, self._session_id, self._version, streams)
-
-    def _choose(self, streams: list[Stream], names: Sequence[str]) -> tuple[int, dict[int, Codec]]:
-        """Return the first stream that we can use, and the codecs that we share, theirs first."""
-        why = "has no open audio stream over RTP/AVP"
-        for index, stream in enumerate(streams):
-            if stream.address is None:
-                continue
-            found = ((each.payload_type, recognise(each)) for each in stream.formats)
-            shared = {number: codec for number, codec in found if codec and codec.name in names}
-            if ip_version(stream.address) != ip_version(self.local.ip):
-                why = f"wants audio at {stream.address}, which {self.local.ip} cannot reach"
-            elif shared:
-                return index, shared
-            else:
-                theirs = (each.encoding[:24] or str(each.payload_type) for each in stream.formats)
-                why = f"has {printable(', '.join(theirs)[:200])}, and we have {', '.join(names)}"
-        raise EpdgError(
-            "no-common-codec",
-            f"No audio can be agreed: the peer's SDP {why}.",
-            "Check --codec and --ip. AMR needs the opencore-amr library (libopencore-amrnb0).",
-        )
-
-    def _agree(self, theirs: Stream, shared: dict[int, Codec], incoming: dict[int, Codec]) -> None:
-        assert theirs.address is not None
-        number, codec = next(iter(shared.items()))
-        held = theirs.address in ("0.0.0.0", "::")  # The old form of hold (RFC 3264 8.4).
-        remote = Endpoint(theirs.address, theirs.port)
-        if held and self._agreement is not None:
-            remote = self._agreement.remote
-        sending = not held and theirs.direction in ("sendrecv", "recvonly")
-        self._agreement = _Agreement(codec, number, remote, sending)
-        self._incoming = incoming
-        self._coders = {c: coder for c, coder in self._coders.items() if c in incoming.values()}
+    def _agreed(self, negotiation: Negotiation) -> None:
+        if negotiation is not self._followed:
+            return
+        audio, stream = negotiation.audio, self._audio
+        stream.peer = audio.peer if audio else None
+        if audio:
+            self._timestamp += self._ticks * (stream.rate - audio.codec.rate) // PACKETS_A_SECOND
+            stream.rate = audio.codec.rate
+        wanted = negotiation.codecs.values()
+        self._coders = {codec: coder for codec, coder in self._coders.items() if codec in wanted}
+        if self._text:
+            self._text.peer = negotiation.text.peer if negotiation.text else None
+            self._text.rate = text.RATE
+            self._had_text |= negotiation.text is not None
 
     def _coder(self, codec: Codec) -> Coder:
         if codec not in self._coders:
             self._coders[codec] = codec.coder()
         return self._coders[codec]
 
-    # RTP.
+    # Its life. It listens from the offer on.
 
-    def start(self) -> None:
-        """Begin to send. Early media is taken from the first answer on, before this."""
-        if self._started is None and self._result is None:
+    def start(self, *, early: bool = False) -> None:
+        """Begin to send: `early` only audio, and at the answer all the content from its start."""
+        if self._result is not None or self._answered is not None:
+            return
+        if self._started is None:
             self._started = self._ctx.now
-            if not self._echo:
-                self._tick()
+        elif not self._timer.running:
+            self._skip_to(self._ctx.now - self._started)
+        if not early:
+            self._answered = self._ticks
+            self._audio.arrivals.begin(self._ctx.now)
+        if not self._echo and not self._timer.running:
+            self._tick()
+        if self._text and not early:
+            self._type()
+        for stream in self._streams.values():
+            stream.start_reports()
+
+    def pause(self) -> None:
+        """Send no more early media, until `start`."""
+        if self._answered is None:
+            self._timer.cancel()
 
     def stop_sending(self) -> None:
-        """Go on listening, for what is still on its way back."""
+        """Take leave, but go on listening for what is still on its way back."""
         self._timer.cancel()
-        self._arrivals.ended = self._arrivals.ended or self._ctx.now
+        self._text_timer.cancel()
+        for stream in self._streams.values():
+            stream.leave()
 
     def stop(self) -> MediaResult:
         if self._result is None:
+            for stream in self._streams.values():
+                stream.close()
             self.stop_sending()
-            self._socket.close()
             self._coders.clear()
-            heard, codec = self._reception, self._agreement.codec.name if self._agreement else None
+            if self._answered is not None:
+                self._warn_of_what_is_unsent()
+            agreed, stream, heard = self._followed.audio, self._audio, self._audio.reception
+            codec = agreed.codec.name if agreed else None
             self._result = MediaResult(
-                codec,
-                self._sent,
-                heard.received,
-                heard.lost,
-                round(heard.jitter_ms, 3),
-                bytes(heard.audio),
-                self._arrivals,
-                *self._arrivals.quality(codec),
+                codec=codec,
+                rtp_sent=stream.sent,
+                rtp_received=heard.received,
+                rtp_lost=heard.lost,
+                jitter_ms=round(heard.jitter_ms, 3),
+                audio=bytes(heard.audio),
+                rtcp_sent=stream.reports_sent,
+                rtcp_received=stream.reports_received,
+                peer_rtp_lost=stream.peer_lost,
+                peer_jitter_ms=stream.peer_jitter_ms,
+                arrivals=stream.arrivals,
+                **stream.arrivals.quality(codec)._asdict(),
+                dtmf_sent=self._pressed,
+                dtmf_received=self._keys.keys,
+                text_sent=self._typist.typed if self._had_text else None,
+                text_received=self._transcript.text if self._had_text else None,
             )
             heard.audio.clear()
         return self._result
+
+    def _warn_of_what_is_unsent(self) -> None:
+        keys, agreed, short = self._content.dtmf, self._followed, "the call was too short, or held"
+        if self._pressed != keys:
+            why = short if all(map(self._peer_takes, keys)) else "the peer does not take them all"
+            if not (agreed.audio and agreed.audio.events):
+                why = "no telephone-event was agreed"
+            note = f"{len(self._pressed)} of {len(keys)} DTMF keys were sent: {why}"
+            self._ctx.note(note, warning=True)
+        if not self._typist.done:
+            why = short if agreed.text else "the peer takes no real-time text"
+            self._ctx.note(f"not all of the text was sent: {why}", warning=True)
+
+    # Sending.
+
+    def _skip_to(self, elapsed: float) -> None:
+        self._ticks, self._talking = max(self._ticks, int(elapsed / PACKET_TIME)), False
 
     def _tick(self) -> None:
         assert self._started is not None
         elapsed = self._ctx.now - self._started
         if elapsed - self._ticks * PACKET_TIME > MAX_CATCH_UP:
-            self._ticks, self._talking = int(elapsed / PACKET_TIME), False
-        tick, agreed = self._ticks, self._agreement
+            self._skip_to(elapsed)
+        tick, agreed, stream = self._ticks, self._followed.audio, self._audio
         self._ticks += 1
         # When we are late the delay is negative, which keeps this in order with other timers.
         delay = self._ticks * PACKET_TIME + _AFTER - elapsed
         self._timer = self._ctx.call_later(delay, self._tick)
-        if agreed is None or not agreed.sending:
+        if agreed is None or not agreed.peer.sending:
             self._talking = False
             return
-        size = 2 * SAMPLES
-        pcm = _TONE if self._audio is None else self._audio[tick * size : (tick + 1) * size]
-        payload = self._coder(agreed.codec).encode(pcm.ljust(size, b"\0"))
-        numbers = self._sequence + self._sent, self._first_timestamp + tick * SAMPLES, self._ssrc
+        timestamp = self._timestamp + tick * stream.rate // PACKETS_A_SECOND
+        if agreed.events and self._answered is not None and (step := next(self._steps, None)):
+            self._press(step, agreed.events.payload_type, timestamp)
+            return
+        pcm, size = _TONE, 2 * SAMPLES
+        if self._content.audio is not None:
+            start = (tick - (self._answered or 0)) * size
+            pcm = self._content.audio[start : start + size].ljust(size, b"\0")
+        payload = self._coder(agreed.codec).encode(pcm)
         marker, self._talking = not self._talking, True
-        self._unechoed[numbers[0] % 2**16, numbers[1] % 2**32] = self._ctx.now
-        if len(self._unechoed) > MAX_UNECHOED:
-            del self._unechoed[next(iter(self._unechoed))]
-        self._send(RtpPacket(agreed.payload_type, *numbers, payload, marker), agreed.remote)
+        stream.send(agreed.payload_type, timestamp, payload, marker=marker)
 
-    def _send(self, packet: RtpPacket, remote: Endpoint) -> None:
-        self._sent += 1
-        self._socket.send(build_rtp(packet), remote)
+    def _peer_takes(self, key: str) -> bool:
+        agreed = self._followed.audio
+        return bool(agreed and agreed.events and dtmf.takes(agreed.events, key))
 
-    def _measure(self, packet: RtpPacket) -> None:
-        """A peer that echoes our packets with their numbers shows the round trip."""
-        now = self._ctx.now
-        self._arrivals.add(now, self._reception.lost)
-        if (sent := self._unechoed.pop((packet.sequence, packet.timestamp), None)) is not None:
-            self._arrivals.add_round_trip(now, now - sent)
+    def _press(self, step: dtmf.Step, payload_type: int, timestamp: int) -> None:
+        if step.age == 0:
+            self._pressed, self._pressed_at = self._pressed + step.key, timestamp
+        payload = step.payload(self._audio.rate // PACKETS_A_SECOND)
+        self._audio.send(payload_type, self._pressed_at, payload, marker=step.age == 0)
+
+    def _type(self) -> None:
+        assert self._text is not None and self._started is not None
+        agreed, wait = self._followed.text, text.INTERVAL
+        if agreed and agreed.peer.sending:
+            elapsed = round((self._ctx.now - self._started) * text.RATE)
+            if (found := self._typist.payload(agreed.formats, elapsed)) is None:
+                return
+            payload_type, payload, wait = found
+            timestamp = self._text.first_timestamp + elapsed
+            self._text.send(payload_type, timestamp, payload, marker=not self._typing)
+        self._typing = bool(agreed and agreed.peer.sending)
+        self._text_timer = self._ctx.call_later(wait, self._type)
+
+    # Receiving. RTP may come before the answer, and from any address (RFC 3264 5.1).
 
     def _receive(self, data: bytes, remote: Endpoint) -> None:
-        ctx, agreed = self._ctx, self._agreement
-        if agreed is None or remote.ip != agreed.remote.ip:
+        ctx, agreed, stream = self._ctx, self._followed, self._audio
+        if not self._from_anywhere and (stream.peer is None or remote.ip != stream.peer.rtp.ip):
             ctx.drop("rtp-stranger", f"no SDP names {remote.ip}")
             return
         try:
             packet = parse_rtp(data)
-            codec = self._incoming.get(packet.payload_type)
-            if codec is None:
-                self._reception.skip(packet)
-                ctx.drop("rtp-payload-type", f"payload type {packet.payload_type} was not agreed")
-                return
-            if fault := self._reception.admit(packet, ctx.now):
-                ctx.drop(fault, f"sequence number {packet.sequence}")
-            elif not self._echo:
-                self._measure(packet)
-                self._reception.place(packet, self._coder(codec).decode(packet.payload), ctx.now)
-            elif self._started is not None and agreed.sending:
-                # The numbers stay, so that the caller sees the loss of both directions.
-                self._send(packet._replace(ssrc=self._ssrc), agreed.remote)
+            if codec := agreed.codecs.get(packet.payload_type):
+                if self._admit(stream, packet, codec.rate) and not self._echo:
+                    pcm = self._coder(codec).decode(packet.payload)
+                    stream.reception.place(packet, pcm, ctx.now)
+            elif packet.payload_type not in agreed.events:
+                self._refuse(stream, packet)
+            elif self._admit(stream, packet, None):
+                self._keys.take(packet)
         except MalformedError as error:
             ctx.drop("rtp-malformed", error)
+
+    def _receive_text(self, data: bytes, remote: Endpoint) -> None:
+        assert self._text is not None
+        try:
+            packet = parse_rtp(data)
+            redundant = self._followed.text_types.get(packet.payload_type)
+            if redundant is None:
+                self._refuse(self._text, packet)
+            elif self._admit(self._text, packet, text.RATE):
+                self._transcript.take(packet, redundant=redundant)
+        except MalformedError as error:
+            self._ctx.drop("rtp-malformed", error)
+
+    def _refuse(self, stream: RtpStream, packet: RtpPacket) -> None:
+        stream.reception.skip(packet)
+        self._ctx.drop("rtp-payload-type", f"payload type {packet.payload_type} was not agreed")
+
+    def _admit(self, stream: RtpStream, packet: RtpPacket, rate: int | None) -> bool:
+        if fault := stream.reception.admit(packet, self._ctx.now, rate):
+            self._ctx.drop(fault, f"sequence number {packet.sequence}")
+        elif not self._echo:
+            stream.note_arrival(packet)
+        elif self._started is not None and stream.peer and stream.peer.sending:
+            # The numbers stay, so that the caller sees the loss of both directions.
+            stream.forward(packet._replace(ssrc=stream.ssrc))
+        return not fault

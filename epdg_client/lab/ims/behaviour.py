@@ -49,12 +49,21 @@ class ImsBehaviour:
     psap: Literal["answer", "silent", "busy", "announce"] = "answer"
     # Send the SDP answer in a reliable 183, and wait for its PRACK (RFC 3262).
     reliable_provisional: bool = False
+    # The only codec that it takes. any: G.711 if that is offered, or else the phone's first.
+    codec: Literal["any", "amr-wb", "amr", "pcmu", "pcma"] = "any"
+    # False: do without RTCP, refuse DTMF events, or refuse real-time text.
+    rtcp: bool = True
+    dtmf: bool = True
+    text: bool = True
     # From ringing to the answer.
     ring_time: float = 0.0
     # From the answer until the PSAP sends BYE, a re-INVITE or an UPDATE. 0: never.
     hang_up_after: float = 0.0
     reinvite_after: float = 0.0
     update_after: float = 0.0
+    # From the answer until it puts the call on hold by a re-INVITE, and until it resumes. 0: never.
+    hold_after: float = 0.0
+    resume_after: float = 0.0
     # The SIP status that its BYE gives as the Reason. 0: none.
     hang_up_cause: int = 0
     # The session interval within which the phone must refresh the call (RFC 4028). 0: none.

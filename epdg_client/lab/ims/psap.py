@@ -1,4 +1,4 @@
-"""One call at the lab's PSAP, which echoes the audio and keeps a record of what it learnt."""
+"""One call at the lab's PSAP, which echoes the media and keeps a record of what it learnt."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -6,8 +6,10 @@ from dataclasses import asdict, dataclass
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint
+from epdg_client.config.ims_manner import ImsManner
 from epdg_client.config.values import Location
-from epdg_client.ims.media.session import MediaSession
+from epdg_client.ims.media.codecs import G711, usable_codecs
+from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.ims.result import Mode
 from epdg_client.ims.session import ALLOW, Session
 from epdg_client.ims.sip import fields
@@ -17,6 +19,7 @@ from epdg_client.ims.sip.endpoint import SipEndpoint
 from epdg_client.ims.sip.message import Header, SipMessage
 from epdg_client.ims.sip.transactions import ServerTransaction
 from epdg_client.ims.sip.transport import SIP_PORT, Link
+from epdg_client.inner.stack import IpStack
 from epdg_client.lab.ims.behaviour import ImsBehaviour
 from epdg_client.lab.ims.registrar import Phone
 
@@ -40,7 +43,11 @@ class CallRecord:
     callback_number: str | None = None
     verified_at: float | None = None
     protected: bool = False  # The phone's latest request came on the security association.
-    rtp_received: int = 0  # Set when the call ends.
+    rtp_received: int = 0  # This and those below are set when the call ends.
+    rtcp_received: int = 0
+    codec: str | None = None
+    dtmf: str = ""
+    text: str | None = None
 
     def as_dict(self) -> dict[str, object]:
         return asdict(self) | {"location": self.location._asdict() if self.location else None}
@@ -81,12 +88,22 @@ class PsapCall:
             ctx.now,
             protected=invite.protected,
         )
-        stack, echo = endpoint.transport.stack, behaviour.psap != "announce"
-        self._media = MediaSession(ctx, stack, psap_ip, codecs=(), audio=None, echo=echo)
+        self._offer = find_body(request, SDP) or b""
+        self._media = self._open_media(endpoint.transport.stack, psap_ip)
         dialog = Dialog.of_callee(request, invite.tag)
         self.session = Session(
-            endpoint, self, dialog, self._media, caller=False, tcp=invite.flow.tcp
+            endpoint, self, dialog, self._media.negotiation, caller=False, tcp=invite.flow.tcp
         )
+
+    def _open_media(self, stack: IpStack, ip: str) -> MediaSession:
+        behaviour = self._behaviour
+        codecs = () if behaviour.codec == "any" else (behaviour.codec,)
+        manner = ImsManner(codec=codecs, rtcp=behaviour.rtcp, telephone_event=behaviour.dtmf)
+        content = Content(text="" if behaviour.text and b"m=text" in self._offer else None)
+        echo = behaviour.psap != "announce"
+        media = MediaSession(self._ctx, stack, ip, manner, content, echo=echo)
+        media.negotiation.preferred = G711
+        return media
 
     def start(self) -> None:
         invite, behaviour = self._invite, self._behaviour
@@ -99,8 +116,11 @@ class PsapCall:
         if behaviour.psap in ("busy", "silent"):
             return
         try:
-            self._sdp = self._media.answer(find_body(invite.request, SDP) or b"")
-        except (MalformedError, EpdgError):
+            self._sdp = self._media.negotiation.answer(self._offer)
+            if behaviour.psap == "announce" and behaviour.codec != "any":
+                usable_codecs([behaviour.codec])  # An echo needs no library, but a tone does.
+        except (MalformedError, EpdgError) as error:
+            self._ctx.note(f"the PSAP refuses the offer: {error}")
             self._refuse(488)
             return
         if behaviour.psap == "announce":
@@ -193,9 +213,15 @@ class PsapCall:
                 (behaviour.hang_up_after, self.hang_up),
                 (behaviour.reinvite_after, lambda: self.session.refresh("INVITE")),
                 (behaviour.update_after, lambda: self.session.refresh("UPDATE")),
+                (behaviour.hold_after, lambda: self._hold(True)),
+                (behaviour.resume_after, lambda: self._hold(False)),
             ):
                 if after:
                     self._later(max(after - talked, 0), action)
+
+    def _hold(self, holding: bool) -> None:
+        self._media.negotiation.holding = holding
+        self.session.refresh("INVITE")
 
     def _refuse(self, status: int) -> None:
         """End the call, with this status if it has not been answered."""
@@ -203,9 +229,11 @@ class PsapCall:
         self.session.close()
         for timer in self._timers:
             timer.cancel()
-        if self.record.ended_at is None:
-            self.record.ended_at = self._ctx.now
-            self.record.rtp_received = self._media.stop().rtp_received
+        if (record := self.record).ended_at is None:
+            record.ended_at, media = self._ctx.now, self._media.stop()
+            record.rtp_received, record.rtcp_received = media.rtp_received, media.rtcp_received
+            record.codec, record.dtmf = media.codec, media.dtmf_received
+            record.text = media.text_received
             self._on_end()
 
     def _later(self, delay: float, action: Callable[[], object]) -> None:

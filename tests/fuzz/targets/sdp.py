@@ -5,18 +5,20 @@ import contextlib
 from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import UDP, Endpoint
+from epdg_client.config.ims_manner import ImsManner
 from epdg_client.ims.media.codecs import usable_codecs
 from epdg_client.ims.media.rtp import MAX_SKEW_SECONDS, RATE
 from epdg_client.ims.media.sdp import parse_sdp
-from epdg_client.ims.media.session import MediaSession
+from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.inner.ip import build_packet, parse_packet
 from epdg_client.inner.stack import IpStack
 from epdg_client.inner.udp import build_udp, parse_udp
 from tests.fuzz.script import pick, script, wait
 
-SOURCES = tuple(f"ims/media/{n}.py" for n in ("sdp", "rtp", "session", "codecs", "amr", "g711"))
+_FILES = "sdp negotiation preconditions session stream rtp rtcp dtmf text codecs amr g711"
+SOURCES = tuple(f"ims/media/{n}.py" for n in _FILES.split())
 ADDRESSES = (("192.0.2.10", "192.0.2.1"), ("2001:db8::10", "2001:db8::1"))
-CODECS = usable_codecs()[::-1]  # AMR first, where opencore-amr is installed.
+CODECS = usable_codecs()
 ANSWER, OFFER, RTP, WAIT = range(4)
 FROM_PEER = (ANSWER, OFFER, RTP)
 MAX_PACKET_SECONDS = 3  # G.711 in the largest input.
@@ -26,20 +28,23 @@ class Scene:
     def __init__(self, choice, codecs=CODECS, far=False):
         local, self.peer = pick(ADDRESSES, choice)[:: -1 if far else 1]
         self.ctx = Context(b"far" if far else b"near", 0.0, tracing=True)
-        self.sent = None
+        self.sent = []
         self.stack = IpStack(self.ctx, [local], self.keep, 1400)
         echo = bool(choice & 2)
-        self.media = MediaSession(self.ctx, self.stack, local, codecs=codecs, audio=None, echo=echo)
-        self.media.offer()
+        manner, content = ImsManner(codec=tuple(codecs)), Content(dtmf="1", text="hi")
+        self.media = MediaSession(self.ctx, self.stack, local, manner, content, echo=echo)
+        self.sdp = self.media.negotiation
+        audio, text = (each.port for each in parse_sdp(self.sdp.offer()))
+        self.ports = audio, audio + 1, text, text + 1
         self.media.start()
 
     def keep(self, packet):
-        self.sent = packet
+        self.sent = [*self.sent[-7:], packet]
 
     def step(self, how, data):
-        how %= 4
+        port, how = self.ports[how // 4 % 4], how % 4
         if how == RTP:
-            local = self.media.local
+            local = self.media.local._replace(port=port)
             datagram = build_udp(Endpoint(self.peer, 6000), local, data)
             self.stack.receive(build_packet(self.peer, local.ip, UDP, datagram))
         elif how == WAIT:
@@ -47,8 +52,8 @@ class Scene:
         else:
             ours = None
             with contextlib.suppress(MalformedError, EpdgError):
-                ours = self.media.answer(data) if how == OFFER else self.media.take_answer(data)
-            assert parse_sdp(ours or self.media.offer())
+                ours = self.sdp.answer(data) if how == OFFER else self.sdp.take_answer(data)
+            assert parse_sdp(ours or self.sdp.offer())
         self.ctx.drain()
 
     def finish(self):
@@ -64,12 +69,14 @@ def seeds():
     for choice in range(4):
         for codec in CODECS:
             far = Scene(choice & 1, [codec], far=True)
-            offer = far.media.offer()
-            answer = far.media.answer(Scene(choice).media.offer())
+            offer = far.sdp.offer()
+            answer = far.sdp.answer(Scene(choice).sdp.offer())
+            for seconds in 0.021, 0.021, 0.021, 0.021, 0.25:
+                wait(far.ctx, seconds)
+            far.media.stop_sending()
             packets = []
-            for _ in range(3):
-                wait(far.ctx, 0.021)
-                packets += [(RTP, parse_udp(parse_packet(far.sent)).data), (WAIT, b"")]
+            for sent in (parse_udp(parse_packet(each)) for each in far.sent):
+                packets += [(RTP + 4 * far.ports.index(sent.source.port), sent.data), (WAIT, b"")]
             hold = offer.replace(b"sendrecv", b"sendonly") + b"m=video 9 RTP/AVP 31\r\n"
             aligned = offer.replace(b"a=ptime", b"a=fmtp:96 octet-align=1;mode-set=0,2\r\na=ptime")
             yield script(choice, (ANSWER, answer), *packets)

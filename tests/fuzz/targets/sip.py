@@ -14,7 +14,8 @@ from epdg_client.base.net import Endpoint
 from epdg_client.config.values import Location
 from epdg_client.ims.client import ImsClient
 from epdg_client.ims.identity import ims_identity
-from epdg_client.ims.media.session import MediaSession
+from epdg_client.ims.media.session import Content, MediaSession
+from epdg_client.ims.media.stream import RtpStream
 from epdg_client.ims.sip.bodies import multipart
 from epdg_client.ims.sip.message import SipMessage, parse
 from epdg_client.inner.stack import IpStack
@@ -75,7 +76,7 @@ class Mute(Context):
 
     def call_later(self, delay, callback):
         timer = super().call_later(delay, callback)
-        if isinstance(getattr(callback, "__self__", None), MediaSession):
+        if isinstance(getattr(callback, "__self__", None), MediaSession | RtpStream):
             timer.cancel()
         return timer
 
@@ -136,7 +137,7 @@ class Scene:
         elif what == DIAL:
             self.calls += 1
             times = {"duration": DURATION, "decided_at": self.ctx.now}
-            self.ctx.start(self.client.call(SOS, audio=None, **times)).then(self.on_done)
+            self.ctx.start(self.client.call(SOS, content=Content(), **times)).then(self.on_done)
         elif what == NEW_PCSCF:
             self.client.set_pcscfs([pick(self.pcscfs, sum(data[:1]))])
         elif found := self.requests.get(TO_INVITE if what == REQUEST else what):

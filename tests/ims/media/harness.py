@@ -2,8 +2,10 @@
 
 from epdg_client.base.context import Context
 from epdg_client.base.net import Endpoint
+from epdg_client.config.ims_manner import ImsManner
+from epdg_client.ims.media.rtcp import parse_rtcp
 from epdg_client.ims.media.rtp import RtpPacket, build_rtp, parse_rtp
-from epdg_client.ims.media.session import MediaSession
+from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.inner.stack import IpStack
 
 UE, PEER = "192.0.2.10", Endpoint("192.0.2.1", 6000)
@@ -15,14 +17,21 @@ def sdp(formats="0", *lines, address=PEER.ip, port=PEER.port):
 
 
 class Call:
-    def __init__(self, codecs=("pcmu", "pcma"), audio=None):
+    def __init__(self, codecs=("pcmu", "pcma"), audio=None, dtmf="", text=None, **manner):
         self.ctx = ctx = Context(b"seed", 0.0)
         self.packets = []  # Whole IP packets from the UE.
         self.heard = []
         self.stack = IpStack(ctx, [UE], self.carry, 1400)
         self.far = IpStack(ctx, [PEER.ip], self.stack.receive, 1400)
         self.peer = self.far.open_udp(PEER, lambda data, _: self.heard.append(parse_rtp(data)))
-        self.media = MediaSession(ctx, self.stack, UE, codecs=codecs, audio=audio)
+        self.reports = []  # With their times.
+        self.control = self.far.open_udp(
+            PEER._replace(port=PEER.port + 1),
+            lambda data, _: self.reports.append((ctx.now, parse_rtcp(data))),
+        )
+        manner, content = ImsManner(codec=tuple(codecs), **manner), Content(audio, dtmf, text)
+        self.media = MediaSession(ctx, self.stack, UE, manner, content)
+        self.sdp = self.media.negotiation
 
     def carry(self, packet):
         self.packets.append(packet)
@@ -40,7 +49,8 @@ class Call:
 
     def echo(self, codecs=("pcmu", "pcma")):
         """Have a second session answer our offer and echo."""
-        echo = MediaSession(self.ctx, self.far, PEER.ip, codecs=codecs, audio=None, echo=True)
-        self.media.take_answer(echo.answer(self.media.offer()))
+        manner, content = ImsManner(codec=tuple(codecs)), Content(text="")
+        echo = MediaSession(self.ctx, self.far, PEER.ip, manner, content, echo=True)
+        self.sdp.take_answer(echo.negotiation.answer(self.sdp.offer()))
         echo.start()
         return echo

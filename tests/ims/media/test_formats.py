@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 
 from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.identities import EmergencyNumber
+from epdg_client.config.ims_manner import CODECS
 from epdg_client.config.values import Location
 from epdg_client.ims.location import pidf_lo
-from epdg_client.ims.media.amr import FRAME_BITS, Frame, pack_payload, unpack_payload
-from epdg_client.ims.media.codecs import OFFERED, Codec, recognise
+from epdg_client.ims.media.amr import NARROW, WIDE, Frame, pack_payload, unpack_payload
+from epdg_client.ims.media.codecs import Codec, offered_formats, recognise
 from epdg_client.ims.media.g711 import a_law, mu_law
 from epdg_client.ims.media.rtp import RtpPacket, build_rtp, parse_rtp
-from epdg_client.ims.media.sdp import DIRECTIONS, Format, audio_stream, build_sdp, parse_sdp
+from epdg_client.ims.media.sdp import DIRECTIONS, Format, Stream, build_sdp, parse_sdp
 from epdg_client.ims.numbers import check_dialled, service_urn
 
 
@@ -51,32 +52,32 @@ def test_any_bytes_raise_only_our_error(data, aligned):
     with contextlib.suppress(MalformedError):
         assert len(parse_rtp(data).payload) <= len(data) - 12
     with contextlib.suppress(MalformedError):
-        assert unpack_payload(data, octet_aligned=aligned)[1]
+        assert unpack_payload(data, NARROW, octet_aligned=aligned)[1]
     with contextlib.suppress(MalformedError):
         assert parse_sdp(b"v=0\nm=" + data)
 
 
 @st.composite
-def frames(draw):
-    kind = draw(st.sampled_from(list(FRAME_BITS)))
-    size = FRAME_BITS[kind]
+def frames(draw, band):
+    kind, size = draw(st.sampled_from(list(band.frame_bits.items())))
     data = (draw(bits(size)) << (-size % 8)).to_bytes((size + 7) // 8)
     return Frame(kind, data, draw(st.booleans()))
 
 
-@given(st.lists(frames(), min_size=1, max_size=12), st.booleans())
-def test_amr_round_trip(sent, aligned):
-    payload = pack_payload(sent, octet_aligned=aligned)
-    assert unpack_payload(payload, octet_aligned=aligned) == (15, sent)
+@given(st.data(), st.sampled_from([NARROW, WIDE]), st.booleans())
+def test_amr_round_trip(data, band, aligned):
+    sent = data.draw(st.lists(frames(band), min_size=1, max_size=12))
+    payload = pack_payload(sent, band, octet_aligned=aligned)
+    assert unpack_payload(payload, band, octet_aligned=aligned) == (15, sent)
     for bad in payload[:-1], payload + b"\0":
         with pytest.raises(MalformedError):
-            unpack_payload(bad, octet_aligned=aligned)
+            unpack_payload(bad, band, octet_aligned=aligned)
 
 
 def test_amr_layouts():
     frame = Frame(7, b"\xff" * 30 + b"\xf0")
-    assert pack_payload([frame], octet_aligned=False) == b"\xf3" + b"\xff" * 30 + b"\xfc"
-    assert pack_payload([frame], octet_aligned=True) == b"\xf0\x3c" + frame.data
+    assert pack_payload([frame], NARROW, octet_aligned=False) == b"\xf3" + b"\xff" * 30 + b"\xfc"
+    assert pack_payload([frame], NARROW, octet_aligned=True) == b"\xf0\x3c" + frame.data
 
 
 def test_amr_parameters():
@@ -91,12 +92,13 @@ def test_amr_parameters():
 @given(
     st.sampled_from(["192.0.2.1", "2001:db8::1"]),
     st.integers(1, 65535),
-    st.lists(st.sampled_from(list(OFFERED.values())), min_size=1, unique=True),
+    st.lists(st.sampled_from(offered_formats(CODECS, "both")), min_size=1, unique=True),
     st.sampled_from(DIRECTIONS),
 )
 def test_sdp_round_trip(address, port, formats, direction):
-    stream = audio_stream(port, formats, direction)
-    assert parse_sdp(build_sdp(address, 1, 1, [stream])) == [stream._replace(address=address)]
+    tokens = tuple(str(each.payload_type) for each in formats)
+    stream = Stream("audio", port, "RTP/AVP", tokens, tuple(formats), address, direction, 0, 2000)
+    assert parse_sdp(build_sdp(address, 1, 1, [stream], total=True)) == [stream]
 
 
 def test_pidf_lo_shapes_and_escaping():

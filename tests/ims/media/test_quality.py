@@ -53,7 +53,7 @@ def test_only_an_echo_shows_the_delay():
     assert (result.audio_gap_ms, result.round_trip_ms, result.mos) == (0, 0, 4.41)
 
     call = Call()
-    call.media.take_answer(sdp())
+    call.sdp.take_answer(sdp())
     call.media.start()
     for number in (0, 1):
         call.run(0.1)

@@ -19,8 +19,8 @@ LOUD = struct.pack("<h", 32124) * 160  # What the peer says by default.
 
 def answered(*arguments, **options):
     call = Call(**options)
-    call.media.offer()
-    call.media.take_answer(sdp(*arguments))
+    call.sdp.offer()
+    call.sdp.take_answer(sdp(*arguments))
     return call
 
 
@@ -28,12 +28,14 @@ def version(description):
     return int(re.search(rb"o=- \d+ (\d+)", description)[1])
 
 
-def test_the_offer():
-    media = Call().media
-    assert media.local.port % 2 == 0
+def test_a_plain_offer():
+    off = dict.fromkeys(["telephone_event", "preconditions", "rtcp", "session_bandwidth"], False)
+    call = Call(**off)
+    media, port = call.sdp, call.media.local.port
+    assert port % 2 == 0
     assert re.sub(rb"o=- \d+", b"o=- N", media.offer()).decode().split("\r\n") == [
         *("v=0", "o=- N 1 IN IP4 192.0.2.10", "s=-", "c=IN IP4 192.0.2.10", "t=0 0"),
-        *(f"m=audio {media.local.port} RTP/AVP 0 8", "b=AS:80", "b=RS:0", "b=RR:0"),
+        *(f"m=audio {port} RTP/AVP 0 8", "b=AS:80", "b=RS:0", "b=RR:0"),
         *("a=rtpmap:0 PCMU/8000", "a=rtpmap:8 PCMA/8000"),
         *("a=ptime:20", "a=maxptime:240", "a=sendrecv", ""),
     ]
@@ -113,9 +115,9 @@ def test_a_new_source_or_timestamp_base_goes_on_where_the_audio_is():
     assert call.media.stop().audio == LOUD
 
 
-def test_strangers_and_rubbish_are_dropped():
-    call = Call()
-    call.media.take_answer(sdp())
+def test_rubbish_is_dropped_and_strangers_if_the_manner_says_so():
+    call = Call(rtp_from_anywhere=False)
+    call.sdp.take_answer(sdp())
     call.peer.send(b"\x80\0\0", call.media.local)
     call.far.send_udp(Endpoint("192.0.2.99", 6000), call.media.local, b"\x80" + bytes(171))
     assert call.ctx.dropped == {"rtp-malformed": 1, "rtp-stranger": 1}
@@ -133,11 +135,11 @@ def test_strangers_and_rubbish_are_dropped():
 def test_hold_and_a_change_of_codec(hold, ours):
     call = answered()
     call.media.start()
-    held = call.media.answer(hold)
+    held = call.sdp.answer(hold)
     assert (parse_sdp(held)[0].direction, version(held)) == (ours, 2)
-    assert call.media.answer(hold) == held
+    assert call.sdp.answer(hold) == held
     call.run(1)
-    assert version(call.media.answer(sdp("18 8"))) == 3
+    assert version(call.sdp.answer(sdp("18 8"))) == 3
     call.run(0.01)
     before, after = call.heard
     assert (after.payload_type, after.marker, after.sequence - before.sequence) == (8, True, 1)
@@ -145,10 +147,11 @@ def test_hold_and_a_change_of_codec(hold, ours):
 
 
 def test_other_streams_are_refused_in_place_and_stay_in_later_offers():
-    media = Call().media
+    call = Call(preconditions=False)
+    media = call.sdp
     answer = media.answer(sdp("8").replace(b"m=audio", b"m=video 7000 RTP/AVP 99 98\r\nm=audio"))
     streams = [(each.kind, each.port, each.tokens) for each in parse_sdp(answer)]
-    assert streams == [("video", 0, ("99",)), ("audio", media.local.port, ("8",))]
+    assert streams == [("video", 0, ("99",)), ("audio", call.media.local.port, ("8",))]
     assert media.offer() == answer
 
 
@@ -162,27 +165,27 @@ def test_other_streams_are_refused_in_place_and_stay_in_later_offers():
     ],
 )
 def test_a_refused_description_names_the_cause_and_changes_nothing(description, said):
-    call = answered("8")
-    for method in call.media.answer, call.media.take_answer:
+    call = answered("8", preconditions=False)
+    for method in call.sdp.answer, call.sdp.take_answer:
         with pytest.raises(EpdgError, match=said) as caught:
             method(description)
         assert caught.value.code == "no-common-codec"
-    assert (version(call.media.offer()), call.media.stop().codec) == (1, "pcma")
+    assert (version(call.sdp.offer()), call.media.stop().codec) == (1, "pcma")
 
 
 @given(st.integers(0, 140), st.integers(0, 6), st.binary(max_size=6), st.binary(max_size=40))
 def test_damaged_sdp_and_any_datagram_never_end_the_call(at, cut, junk, datagram):
     call = answered()
     good = sdp("0 96", "a=rtpmap:96 AMR/8000", "a=fmtp:96 mode-set=0,7")
-    for method in call.media.take_answer, call.media.answer:
+    for method in call.sdp.take_answer, call.sdp.answer:
         with contextlib.suppress(MalformedError, EpdgError):
             method(good[:at] + junk + good[at + cut :])
     call.peer.send(b"\x80\0" + datagram, call.media.local)
-    assert any(stream.port for stream in parse_sdp(call.media.offer()))
+    assert any(stream.port for stream in parse_sdp(call.sdp.offer()))
 
 
 def test_amr_is_offered_only_if_it_loads(monkeypatch):
-    monkeypatch.setattr(amr, "library", lambda: None)
-    assert b"AMR" not in Call(codecs=()).media.offer()
+    monkeypatch.setattr(amr, "library", lambda _: None)
+    assert b"AMR" not in Call(codecs=()).sdp.offer()
     with pytest.raises(InputError, match="libopencore-amrnb0"):
         usable_codecs(["amr", "pcmu"])

@@ -32,19 +32,19 @@ def samples(pcm):
 
 def amr_call(parameters):
     call = Call(["amr"])
-    call.media.take_answer(sdp("96", "a=rtpmap:96 AMR/8000", f"a=fmtp:96 {parameters}"))
+    call.sdp.take_answer(sdp("96", "a=rtpmap:96 AMR/8000", f"a=fmtp:96 {parameters}"))
     call.media.start()
     return call
 
 
 def test_tshark_follows_our_offer_to_the_rtp():
     call = Call(codecs=())
-    offer = call.media.offer()
+    offer = call.sdp.offer()
     head = f"INVITE urn:service:sos SIP/2.0\r\nCall-ID: 1\r\nCSeq: 1 INVITE\r\nl: {len(offer)}\r\n"
     invite = f"{head}Content-Type: application/sdp\r\n\r\n".encode() + offer
     call.far.open_udp(PEER._replace(port=5060), lambda *_: None)
     call.stack.send_udp(call.media.local._replace(port=5060), PEER._replace(port=5060), invite)
-    call.media.take_answer(sdp("8"))
+    call.sdp.take_answer(sdp("8"))
     call.media.start()
     rows = tshark(call.packets, ["sdp.mime.type", "rtp.p_type", "rtp.seq", "rtp.marker"])
     assert rows[0] == ["PCMU,PCMA,AMR", "", "", "", ""]
