@@ -8,16 +8,20 @@ from pathlib import Path
 from epdg_client.base.errors import EpdgError, InputError, MalformedError
 from epdg_client.base.net import ESP, UDP, Datagram, Endpoint
 from epdg_client.base.text import printable
+from epdg_client.capture import layers
 from epdg_client.capture.esp import HEADER_SIZE, EspReader, describe_header
 from epdg_client.capture.frame import Content, Frame, Recent
 from epdg_client.capture.ike import IkeReader, header_of, looks_like_ike
+from epdg_client.capture.inner import BrokenSipError, InnerTraffic
 from epdg_client.capture.keying.problems import KeyProblems
 from epdg_client.capture.keying.tables import KeyTables
+from epdg_client.capture.layers import Layer
 from epdg_client.capture.names import Names
 from epdg_client.capture.packets import IpReader, read_tcp, read_udp
 from epdg_client.capture.rules.judge import MAX_FINDINGS, Finding, Judge
 from epdg_client.capture.session import Session
-from epdg_client.capture.skipped import Skipped, kind_of_frame, kind_of_packet
+from epdg_client.capture.sip import Sides
+from epdg_client.capture.skipped import Skipped, kind_of_packet
 from epdg_client.capture.tracker import Tracker
 from epdg_client.ike.wire.constants import KEEPALIVE, NON_ESP_MARKER, Exchange, name_of
 from epdg_client.ike.wire.message import is_protected
@@ -26,6 +30,8 @@ from epdg_client.recording import links
 from epdg_client.recording.capture_file import NO_LINK, DamagedCaptureError, Record, read_records
 
 IKE_PORT, NAT_T_PORT = 500, 4500
+MAX_WRAPPERS = 8
+_CAPWAP = 253  # A protocol number for experiments keeps its fragments apart from those of IP.
 _SNAPPED = "the capture holds only the start of this packet"
 _FAILURES = ("wrong-capture-key", "key-unusable", "no-key-fits", "nothing-to-decode")
 
@@ -33,8 +39,8 @@ _FAILURES = ("wrong-capture-key", "key-unusable", "no-key-fits", "nothing-to-dec
 class Decoder:
     """Iterate over `frames()` once. `sessions`, `findings`, `warnings` and `error` are then set.
 
-    `keys` is the folder of Wireshark's tables; by default, the capture's. Raises InputError.
-    `keep` picks the sessions that hold on to their messages.
+    `keys` is a strongSwan log or the folder of Wireshark's tables; by default, the capture's.
+    `keep` picks the sessions that hold on to their messages. Raises InputError.
     """
 
     def __init__(
@@ -55,6 +61,8 @@ class Decoder:
         self._names = Names()
         self._ike = IkeReader(self._keys, self._problems)
         self._esp = EspReader(self._keys, self._problems)
+        self._clear = InnerTraffic()
+        self._sides = Sides()
         self._judge = Judge(self._names)
         self._tracker = Tracker(self._names, keep, lambda *_: None, lambda *_: None)
         self.sessions = self._tracker.sessions
@@ -66,18 +74,18 @@ class Decoder:
         self._first_problem = ""
 
     def frames(self) -> Iterator[Frame]:
-        """Yield IKE, ESP, keep-alives and the DNS of ePDG selection; skip all else."""
+        """Yield IKE, ESP, SIP, keep-alives and the DNS of ePDG selection; skip all else."""
         start, whole = 0.0, True
         try:
             for record in read_records(self._capture):
                 self.packets += 1
                 if self.packets == 1:
                     start = record.time
-                frame = self._frame(record, record.time - start)
-                if isinstance(frame, Frame):
-                    yield frame
-                else:
-                    self.skipped.add(frame)
+                for frame in self._record(record, record.time - start):
+                    if isinstance(frame, Frame):
+                        yield frame
+                    else:
+                        self.skipped.add(frame)
         except DamagedCaptureError as error:
             whole = False
             self._warn(
@@ -87,26 +95,74 @@ class Decoder:
             )
         self._conclude(whole)
 
-    def _frame(self, record: Record, time: float) -> Frame | str:
-        """Return the frame, or the kind of a packet that is skipped."""
-        if record.link_type == NO_LINK:
-            return "not a packet"
-        if not links.is_known(record.link_type):
-            self._unknown_links[record.link_type] += 1
-            return f"link type {record.link_type}"
-        ether_type, data = links.unwrap(record.link_type, record.data)
-        if ether_type not in links.IP_TYPES:
-            return kind_of_frame(ether_type)
+    def _record(self, record: Record, time: float) -> list[Frame | str]:
+        """Return the frames, and the kind of each packet that is skipped."""
+        link_type, snapped = record.link_type, len(record.data) < record.wire_size
         self._problems.frame = self.packets
+        if links.is_known(link_type):
+            layer = layers.of_link(link_type, record.data)
+        elif link_type in layers.WLAN_LINKS:
+            layer = Layer(layers.WLAN_LINKS[link_type], record.data)
+        elif link_type == NO_LINK:
+            return ["not a packet"]
+        else:
+            self._unknown_links[link_type] += 1
+            return [f"link type {link_type}"]
+        return self._unwrap(layer, time, snapped, (), None)
+
+    def _unwrap(
+        self,
+        layer: Layer,
+        time: float,
+        snapped: bool,
+        around: tuple[str, ...],
+        outer: IpPacket | None,
+    ) -> list[Frame | str]:
+        if len(around) > MAX_WRAPPERS:
+            return ["too many tunnels"]
+        if layer.part and outer:
+            part = IpPacket(outer.source, outer.destination, _CAPWAP, layer.data, layer.part)
+            if (whole := self._ip.join(part, time)) is None:
+                return ["CAPWAP fragment"]
+            layer = Layer(layer.kind, whole.payload)
+        if layer.kind == "Ethernet":
+            layer = layers.of_link(links.ETHERNET, layer.data)
+        if layer.kind == layers.IP:
+            return self._packet(layer.data, time, snapped, around)
+        if layer.kind not in layers.WRAPPERS:
+            return [layer.kind]
+        from epdg_client.capture.tunnels import peel
+
+        around = (*around, layer.kind)
+        try:
+            return [
+                found
+                for carried in peel(layer)
+                for found in self._unwrap(carried, time, snapped, around, outer)
+            ]
+        except MalformedError:
+            return ["malformed"]
+
+    def _packet(
+        self, data: bytes, time: float, snapped: bool, around: tuple[str, ...]
+    ) -> list[Frame | str]:
         try:
             if (packet := self._ip.read(data, time)) is None:
-                return "IP fragment"
-            found = self._read(packet, time, len(record.data) < record.wire_size)
+                return ["IP fragment"]
+            found = self._read(packet, time, snapped)
         except MalformedError:
-            return "malformed"  # Too broken to tell whose it is.
-        if not found:
-            return kind_of_packet(packet)
-        datagram, content = found
+            return ["malformed"]  # Too broken to tell whose it is.
+        if found:
+            return [self._frame(*found, time, around)]
+        if (tunnel := layers.of_packet(packet)) is None:
+            return [kind_of_packet(packet)]
+        if tunnel.kind == layers.IP:
+            around = (*around, "IP in IP")
+        return self._unwrap(tunnel, time, snapped, around, packet)
+
+    def _frame(
+        self, datagram: Datagram, content: Content, time: float, around: tuple[str, ...]
+    ) -> Frame:
         self._decrypted |= content.decrypted
         if content.problem and not content.decrypted:
             self._first_problem = self._first_problem or f"Frame {self.packets}: {content.problem}."
@@ -114,7 +170,8 @@ class Decoder:
             self._understood = True
         if content.problem == _SNAPPED:
             self._snapped += 1
-        frame = Frame(self.packets, time, datagram, self._from_ue(datagram, content), content)
+        from_ue = self._from_ue(datagram, content)
+        frame = Frame(self.packets, time, datagram, from_ue, content, around)
         if content.protocol == "ike":
             self._judge.see(frame)
         self._tracker.see(frame)
@@ -138,7 +195,17 @@ class Decoder:
             content = self._names.read(datagram) if framed else None
         else:
             return None
+        if content is None and self._clear.may_be_sip(packet):
+            content = self._read_sip(packet, snapped)
         return (datagram, content) if content else None
+
+    def _read_sip(self, packet: IpPacket, snapped: bool) -> Content | None:
+        try:
+            found = self._clear.describe(packet)
+        except MalformedError as error:
+            summary = error.summary if isinstance(error, BrokenSipError) else "SIP"
+            return Content("sip", summary, problem=_SNAPPED if snapped else f"malformed: {error}")
+        return Content("sip", found.summary, inner="sip", carried=found) if found.sip else None
 
     def _read_udp(self, datagram: Datagram, time: float, whole: bool) -> Content | None:
         """Any port will do: a test ePDG that runs without root cannot have 500."""
@@ -182,6 +249,8 @@ class Decoder:
             return not data[2] & 0x80
         if destination in self._epdgs or source in self._epdgs:
             return destination in self._epdgs
+        if content.carried and content.carried.sip:
+            return self._sides.from_phone(content.carried)
         return _likeness_to_ue(source) > _likeness_to_ue(destination)
 
     def _warn(self, code: str, message: str, hint: str) -> None:
@@ -196,7 +265,13 @@ class Decoder:
             self._warn(
                 "link-type-unknown",
                 f"Link type {link_type} is not supported, so {count} packets were skipped.",
-                "Capture on an Ethernet, `any`, loopback or raw IP interface.",
+                "Capture on an Ethernet, `any`, loopback, raw IP or radiotap interface.",
+            )
+        if not self._understood and layers.ENCRYPTED_WLAN in self.skipped.as_dict():
+            self._warn(
+                "wlan-encrypted",
+                "The 802.11 frames are encrypted.",
+                "Capture on an open network or behind the access point, or run airdecap-ng first.",
             )
         if self._snapped:
             self._warn(
@@ -238,7 +313,7 @@ class Decoder:
             self.error = next((each for each in self.warnings if each.code in _FAILURES), None)
 
     def _understood_nothing(self) -> None:
-        message = f"None of the {self.packets} packets is IKEv2, ESP or DNS for an ePDG."
+        message = f"None of the {self.packets} packets is IKEv2, ESP, SIP or DNS for an ePDG."
         if self._first_problem:
             message = f"None of the {self.packets} packets could be read. {self._first_problem}"
         elif not self.packets:

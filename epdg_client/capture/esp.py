@@ -3,7 +3,7 @@
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import ESP, UDP
 from epdg_client.capture.frame import Content
-from epdg_client.capture.inner import InnerTraffic
+from epdg_client.capture.inner import BrokenSipError, InnerTraffic
 from epdg_client.capture.keying.problems import KeyProblems
 from epdg_client.capture.keying.tables import KeyTables
 from epdg_client.capture.packets import IpReader
@@ -39,9 +39,15 @@ class EspReader:
         carried = IpPacket(packet.source, packet.destination, protocol, payload)
         try:
             return self._explain(carried, time, depth)
+        except BrokenSipError as error:
+            return Content("esp", error.summary, True, True, "sip", f"malformed: {error}", payload)
         except MalformedError as error:
             problem = f"malformed inside: {error}"
             return Content("esp", describe_header(data), True, True, None, problem, payload)
+
+    def finish(self) -> int:
+        """Return how many inner packets never became whole."""
+        return self._ip.finish()
 
     def _explain(self, packet: IpPacket, time: float, depth: int) -> Content:
         plaintext, transport_mode = packet.payload, packet.protocol not in (IPV4, IPV6)
@@ -77,10 +83,12 @@ class EspReader:
                 why = error
                 continue
             if protocol in _LIKELY or (row.proved and row.checked):
-                row.proved = True
+                if not row.proved:  # It is tried first from now on.
+                    row.proved = True
+                    of_spi.sort(key=lambda each: not each.cipher.proved)
                 return payload, protocol
             why = "it decrypts to nonsense"
-        if nested and (clear := _unencrypted(packet)):
+        if (nested or not rows) and (clear := _unencrypted(packet)):
             return clear
         sa = f"ESP SPI 0x{spi:08x}"
         if rows and self._keys.names_spi(spi):

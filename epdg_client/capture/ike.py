@@ -88,7 +88,7 @@ class IkeReader:
             title += f", fragment {int.from_bytes(data[32:34])} of {int.from_bytes(data[34:36])}"
         rows = [
             row.initiator if header.from_initiator else row.responder
-            for row in self._keys.ike_rows(data[:16])
+            for row in self._keys.ike_rows(data, header.from_initiator)
         ]
         why: object = None
         for row in rows:

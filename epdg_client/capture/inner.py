@@ -1,11 +1,11 @@
-"""Explains the traffic inside a tunnel: ICMP, DNS, SIP over UDP and TCP, and RTP."""
+"""Explains what a tunnel holds: ICMP, DNS, SIP over UDP and TCP, and RTP. SIP may have none."""
 
 import re
 import struct
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import UDP, Endpoint
-from epdg_client.base.text import printable
+from epdg_client.base.text import printable, shown
 from epdg_client.capture.frame import Inner, Recent
 from epdg_client.capture.names import DNS_PORT, describe_dns, parse_dns
 from epdg_client.capture.packets import FIN, RST, SYN, Segment, read_tcp, read_udp
@@ -19,6 +19,19 @@ MAX_CODEC_NAME = 20
 _SIP_START = re.compile(rb"[\r\n]{0,4}(SIP/2\.0 \d|[A-Z]{3,12} \S{1,300} SIP/2\.0\r?\n)")
 _RTP = struct.Struct("!xBH")
 _RTCP = {200: "sender report", 201: "receiver report", 203: "BYE"}
+
+
+class BrokenSipError(MalformedError):
+    summary = ""  # The start line.
+
+
+def _parse_sip(data: bytes) -> sip.SipMessage:
+    try:
+        return sip.parse(data)
+    except MalformedError as error:
+        broken = BrokenSipError(str(error))
+        broken.summary = "SIP " + shown(data.lstrip().splitlines()[0].removeprefix(b"SIP/2.0 "))
+        raise broken from None
 
 
 class _Stream:
@@ -61,8 +74,8 @@ class InnerTraffic:
         route = f"{packet.source} > {packet.destination}"
         ends = Endpoint(packet.source, 0), Endpoint(packet.destination, 0)
         if packet.protocol in (ICMP, ICMPV6):
-            what, echo = _icmp(packet)
-            return Inner("icmp", f"ICMP {what}, {route}", *ends, echo)
+            what, detail = _icmp(packet)
+            return Inner("icmp", f"ICMP {what}, {route}", *ends, detail)
         return Inner("ip", f"IP protocol {packet.protocol}, {route}", *ends)
 
     def may_be_sip(self, packet: IpPacket) -> bool:
@@ -78,7 +91,7 @@ class InnerTraffic:
         (source, destination, data, _), _ = read_udp(packet)
         ends = source, destination
         if _SIP_START.match(data):
-            parsed = sip.parse(data)
+            parsed = _parse_sip(data)
             return Inner("sip", self._sip(parsed), *ends, sip=(parsed,))
         ports = source.port, destination.port
         if DNS_PORT in ports and (message := parse_dns(data)):
@@ -117,20 +130,22 @@ class InnerTraffic:
         if stream and not segment.flags & (FIN | RST):
             self._streams[key] = stream
         if messages:
-            parsed = tuple(map(sip.parse, messages))
+            parsed = tuple(map(_parse_sip, messages))
             line = ", then ".join(map(self._sip, parsed)) + " over TCP"
             return Inner("sip", line, *key, sip=parsed, transport="tcp")
         if DNS_PORT in (key[0].port, key[1].port) and (message := parse_dns(segment.data[2:])):
             return Inner("dns", describe_dns(message), *key, message)
         flags = [n for bit, n in ((SYN, "SYN"), (FIN, "FIN"), (RST, "RST")) if segment.flags & bit]
+        detail = {"flags": flags, "size": len(segment.data)}
         what = " ".join(flags) or (f"{len(segment.data)} octets" if segment.data else "ACK")
-        return Inner("tcp", f"TCP {what}, {key[0]} > {key[1]}", *key)
+        return Inner("tcp", f"TCP {what}, {key[0]} > {key[1]}", *key, detail)
 
 
-def _icmp(packet: IpPacket) -> tuple[str, Echo | None]:
+def _icmp(packet: IpPacket) -> tuple[str, Echo | dict[str, int]]:
     message = parse_icmp(packet)
+    detail = {"type": packet.payload[0], "code": packet.payload[1]}
     if message is None:
-        return f"type {packet.payload[0]}", None
+        return f"type {packet.payload[0]}", detail
     if isinstance(message, Echo):
         return f"echo {'reply' if message.reply else 'request'} seq {message.sequence}", message
-    return f"{message.kind} (MTU {message.mtu})" if message.mtu else message.kind, None
+    return f"{message.kind} (MTU {message.mtu})" if message.mtu else message.kind, detail

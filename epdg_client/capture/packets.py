@@ -33,8 +33,9 @@ class IpReader:
     def read(self, data: bytes, time: float) -> IpPacket | None:
         """Return None for a fragment that completes nothing. Raises MalformedError."""
         packet = parse_packet(data, quoted=True)
-        if packet.fragment is None:
-            return packet
+        return packet if packet.fragment is None else self.join(packet, time)
+
+    def join(self, packet: IpPacket, time: float) -> IpPacket | None:
         self._ctx.advance(time)
         self._ctx.deadline()  # Frees the timers of finished datagrams.
         whole = self._reassembler.add(packet)

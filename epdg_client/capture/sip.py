@@ -1,10 +1,12 @@
-"""The line for a SIP message: the live ladder's words, then what matters in an emergency call."""
+"""The line for a SIP message, and which end is the phone when no tunnel tells."""
 
 from collections.abc import Iterator
 
 from epdg_client.base.context import Context
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.text import printable
+from epdg_client.capture.frame import Inner, Recent
+from epdg_client.capture.tracker import starts_at_a_phone
 from epdg_client.ims.alternative import read_alternative
 from epdg_client.ims.media.sdp import Stream, parse_sdp
 from epdg_client.ims.sip import fields
@@ -12,6 +14,24 @@ from epdg_client.ims.sip.bodies import SDP, find_body
 from epdg_client.ims.sip.message import SipMessage, describe
 
 MAX_DETAIL = 100  # Characters.
+
+
+class Sides:
+    """The first to register or call is a phone, and the one it speaks to never is."""
+
+    def __init__(self) -> None:
+        self._is_phone: Recent[object, bool] = Recent()
+
+    def from_phone(self, inner: Inner) -> bool:
+        ends: tuple[object, object] = inner.source.ip, inner.destination.ip
+        if ends[0] == ends[1]:  # Loopback.
+            ends = inner.source, inner.destination
+        source, destination = map(self._is_phone.get, ends)
+        if source is None and not destination and starts_at_a_phone(inner.sip[0]):
+            source = True
+        if source:
+            self._is_phone[ends[0]], self._is_phone[ends[1]] = True, False
+        return bool(source)
 
 
 def explain_sip(message: SipMessage) -> tuple[str, list[Stream]]:

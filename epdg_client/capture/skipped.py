@@ -8,13 +8,10 @@ from epdg_client.inner.ip import TCP, IpPacket
 MAX_KINDS = 32
 MAX_WORDED = 6
 
-_ETHER_TYPES = {b"\x08\x06": "ARP", b"\x88\x47": "MPLS", b"\x88\xcc": "LLDP"}
+_ETHER_TYPES = {b"\x08\x06": "ARP", b"\x88\xcc": "LLDP"}
 _PROTOCOLS = {
     1: "ICMP",
     2: "IGMP",
-    4: "IP in IP",
-    41: "IPv6 in IP",
-    47: "GRE",
     51: "AH",
     58: "ICMPv6",
     132: "SCTP",

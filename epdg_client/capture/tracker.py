@@ -143,11 +143,6 @@ class Tracker:
             for address in filter(None, (session.ip4, session.ip6)):
                 self._by_ends[_host(address.partition("/")[0])] = session
 
-    def is_phone(self, address: str) -> bool:
-        """Tell whether an inner address is known as a phone's."""
-        session = self._by_ends.get(_host(address))
-        return session is not None and address not in session.pcscf
-
     def _inner(self, frame: Frame, inner: Inner) -> None:
         source, destination, data, _ = frame.datagram
         ue = inner.source if frame.from_ue else inner.destination

@@ -26,8 +26,9 @@ _COLOURS = {"pass": "green", "fail": "red", "skip": "yellow"}
 @click.option(
     "--keys",
     type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="The folder of Wireshark's ikev2_decryption_table and esp_sa. Default: the capture's.",
+    metavar="DIR|LOG",
+    help="The folder of Wireshark's ikev2_decryption_table and esp_sa, or a strongSwan log. "
+    "Default: the capture's folder.",
 )
 @json_option
 def command(capture: Path, keys: Path | None, as_json: bool) -> None:

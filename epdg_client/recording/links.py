@@ -2,12 +2,11 @@
 
 IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 VLAN_TYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
-PPPOE_SESSION = b"\x88\x64"
-PPP_IP_TYPES = (b"\x00\x21", b"\x00\x57")
+ETHERNET = 1
 
 # Where the EtherType is, and where the payload starts.
 TYPED_LINKS = {
-    1: (12, 14),  # Ethernet
+    ETHERNET: (12, 14),
     113: (14, 16),  # Linux cooked v1
     276: (0, 20),  # Linux cooked v2
 }
@@ -33,10 +32,12 @@ def unwrap(link_type: int, frame: bytes) -> tuple[bytes, bytes]:
     if link_type in PLAIN_LINKS:
         return IP_TYPES[0], frame[PLAIN_LINKS[link_type] :]
     at, start = TYPED_LINKS[link_type]
-    ether_type = frame[at : at + 2]
+    return untagged(frame[at : at + 2], frame[start:])
+
+
+def untagged(ether_type: bytes, payload: bytes) -> tuple[bytes, bytes]:
+    start = 0
     while ether_type in VLAN_TYPES:
-        ether_type = frame[start + 2 : start + 4]
+        ether_type = payload[start + 2 : start + 4]
         start += 4
-    if ether_type == PPPOE_SESSION and frame[start + 6 : start + 8] in PPP_IP_TYPES:
-        return IP_TYPES[0], frame[start + 8 :]
-    return ether_type, frame[start:]
+    return ether_type, payload[start:]

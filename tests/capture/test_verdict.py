@@ -28,11 +28,11 @@ def test_what_is_skipped_is_counted_and_is_no_success(tmp_path):
     capture = write_pcap(tmp_path / "c", NOISE, 1)
     status, result = run_json("decode", capture)
     assert (status, result["ok"], result["error"]["code"]) == (1, False, "nothing-to-decode")
-    once = "ARP", "TCP port 443", "ICMP", "GRE", "IP protocol 253", "EtherType 0x88b5", "malformed"
-    assert result["skipped"] == {"UDP port 123": 2} | dict.fromkeys(once, 1)
+    once = "ARP", "TCP port 443", "ICMP", "IP protocol 253", "malformed"
+    assert result["skipped"] == {"UDP port 123": 2, "EtherType 0x88b5": 2} | dict.fromkeys(once, 1)
     status, out, _ = run("decode", capture)
     assert status == 1
-    assert "Skipped: UDP port 123 (2), ARP (1)," in out
+    assert "Skipped: UDP port 123 (2), EtherType 0x88b5 (2), ARP (1)," in out
 
 
 @pytest.mark.parametrize(

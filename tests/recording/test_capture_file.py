@@ -140,7 +140,7 @@ def test_what_is_no_capture(tmp_path, content, code):
 
 
 def test_an_unknown_link_type_is_named(tmp_path):
-    decoder, _ = decode(write_pcap(tmp_path / "c", PACKETS, 127))
+    decoder, _ = decode(write_pcap(tmp_path / "c", PACKETS, 147))
     assert codes(decoder) == ["link-type-unknown", "nothing-to-decode"]
 
 

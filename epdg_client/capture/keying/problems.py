@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.text import printable
 from epdg_client.capture.keying.row_cipher import RowCipher
-from epdg_client.capture.keying.tables import KeyTables
+from epdg_client.capture.keying.tables import LOG_LEVELS, KeyTables
 
 MAX_LISTED = 20  # SAs, of each kind of problem.
 
@@ -34,7 +34,7 @@ class KeyProblems:
     def missing(self, sa: str, table: str) -> str:
         """Count a frame with no row, and return its problem."""
         self._count(self._missing, sa, table, None)
-        return f"no key for {sa} in {table}"
+        return f"no key for {sa} in {printable(self._keys.log.name) if self._keys.log else table}"
 
     def failed(self, sa: str, rows: Sequence[RowCipher], why: object) -> str:
         """Count a frame that none of its rows opened, and return its problem."""
@@ -62,15 +62,13 @@ class KeyProblems:
         folder = printable(str(self._keys.directory))
         present = [path.name for path in self._keys.files]
         for (sa, table), tally in self._missing.items():
-            found.append(
-                EpdgError(
-                    "key-missing",
-                    f"There is no key for {sa} ({tally}).",
-                    f"Add a row to {table} in {folder}."
-                    if table in present
-                    else f"Put {table} beside the capture, or name the folder with --keys.",
-                )
-            )
+            if table in present:
+                hint = f"Add a row to {table} in {folder}."
+            elif self._keys.log:
+                hint = f"{LOG_LEVELS}, as it makes the SA. Or the cipher is not supported."
+            else:
+                hint = f"Put {table} beside the capture, or use --keys."
+            found.append(EpdgError("key-missing", f"There is no key for {sa} ({tally}).", hint))
         return found
 
     def none_fits(self) -> EpdgError | None:
@@ -81,8 +79,8 @@ class KeyProblems:
         (sa, _), *_ = self._missing
         return EpdgError(
             "no-key-fits",
-            f"Nothing was decrypted: no row of {tables} fits an SA of the capture, such as {sa}.",
-            "Keys are new in each run. Use the tables of the run that was captured.",
+            f"Nothing was decrypted: no key in {tables} fits an SA of the capture, such as {sa}.",
+            "Keys are new in each run. Use those of the run that was captured.",
         )
 
 

@@ -3,6 +3,7 @@
 import hmac
 import re
 from functools import cached_property
+from typing import NamedTuple
 
 from epdg_client.base.errors import IntegrityError
 from epdg_client.base.text import printable
@@ -58,6 +59,11 @@ class RowCipher:
         if self.sequence_high:
             return _Extended(self.keys, self.sequence_high)
         return new_cipher(self.keys)
+
+
+class IkeRow(NamedTuple):
+    initiator: RowCipher
+    responder: RowCipher
 
 
 class _Unchecked(Cipher):

@@ -1,4 +1,4 @@
-"""Reads Wireshark's `ikev2_decryption_table` and `esp_sa`.
+"""Reads Wireshark's `ikev2_decryption_table` and `esp_sa`, and finds a strongSwan log.
 
 A row that is not in the format is an error. A row that we cannot use, for its algorithm or the
 size of a key, matters only to the packets that need it, so it keeps its reason for them.
@@ -8,9 +8,13 @@ from __future__ import annotations
 
 import codecs
 import csv
+import gzip
+import io
 import ipaddress
 import re
+import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
@@ -18,16 +22,15 @@ from typing import NamedTuple
 from epdg_client.base.errors import InputError
 from epdg_client.base.net import pack_ip, parse_ip
 from epdg_client.base.text import printable
-from epdg_client.capture.keying.row_cipher import RowCipher, esp_cipher, ike_cipher
+from epdg_client.capture.keying.row_cipher import IkeRow, RowCipher, esp_cipher, ike_cipher
+from epdg_client.capture.keying.strongswan import StrongswanLog
 from epdg_client.recording.wireshark_keys import ESP_TABLE, IKE_TABLE
 
 MAX_TABLE_SIZE = 1 << 28
+MAX_LINE = 1 << 16
 COLUMNS = 8
-
-
-class IkeRow(NamedTuple):
-    initiator: RowCipher
-    responder: RowCipher
+LOG = "charon.log"
+LOG_LEVELS = "strongSwan logs keys only with `ike = 4` and `chd = 4`"
 
 
 class EspRow(NamedTuple):
@@ -52,6 +55,8 @@ class KeyTables:
         """Read the tables that `directory` has. Raises InputError."""
         self.directory = directory
         self.files: list[Path] = []
+        self.log: Path | None = None
+        self._log: StrongswanLog | None = None
         self._ike: dict[bytes, list[IkeRow]] = {}
         self._esp: dict[int, list[EspRow]] = {}
         self._esp_patterns: list[tuple[str, EspRow]] = []
@@ -61,20 +66,41 @@ class KeyTables:
                 _load(directory / name, text, add)
 
     @classmethod
-    def find(cls, capture: Path, directory: Path | None) -> KeyTables:
-        """Read the tables in `directory`, which must have one, or else any beside the capture."""
-        tables = cls(directory or capture.parent)
-        if directory is not None and not tables.files:
-            what = "holds no key table" if directory.is_dir() else "is not a folder"
+    def find(cls, capture: Path, keys: Path | None) -> KeyTables:
+        """`keys` is a log or a folder, and must hold some. Without it, look beside the capture."""
+        is_log = keys is not None and keys.exists() and not keys.is_dir()
+        tables = cls(None if is_log else keys or capture.parent)
+        if keys is None:
+            with suppress(InputError):  # A log that nobody asked for may be root's alone.
+                tables._add_log(capture.parent / LOG)
+            return tables
+        tables._add_log(keys if is_log else keys / LOG)
+        if not tables.files:
+            what = "holds no key table" if keys.is_dir() else "is not a folder"
             raise InputError(
                 "keys-not-found",
-                f"{printable(str(directory))} {what}.",
-                f"Give --keys the folder that holds {IKE_TABLE}, {ESP_TABLE} or both.",
+                f"{printable(str(keys))} {what}, nor a log with keys.",
+                f"Give --keys the folder that holds {IKE_TABLE}, {ESP_TABLE} or both, "
+                f"or a strongSwan log. {LOG_LEVELS}.",
             )
         return tables
 
-    def ike_rows(self, spis: bytes) -> list[IkeRow]:
-        """`spis` is the initiator's, then the responder's."""
+    def _add_log(self, path: Path) -> None:
+        log = StrongswanLog(printable(path.name), _lines(path))
+        if log.ike or log.esp:
+            self._log, self.log = log, path
+            self.files.append(path)
+        for spi, ciphers in log.esp:
+            rows = (EspRow(None, _anywhere, _anywhere, cipher) for cipher in ciphers)
+            self._esp.setdefault(spi, []).extend(rows)
+
+    def ike_rows(self, message: bytes, from_initiator: bool) -> list[IkeRow]:
+        """Return the rows for a protected message's SPIs."""
+        spis = message[:16]
+        if self._log and spis not in self._ike:
+            if rows := self._log.search(message, from_initiator):
+                self._ike[spis] = rows
+            return rows
         return self._ike.get(spis, [])
 
     def esp_rows(self, spi: int) -> list[EspRow]:
@@ -126,20 +152,39 @@ def _read(path: Path) -> str | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
-        raise InputError(
-            "keys-unreadable",
-            f"{printable(str(path))} cannot be read: {error.strerror}.",
-            "Check its permissions, or give another folder with --keys.",
-        ) from None
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    return data.decode(encoding, errors="replace")
+        raise _unreadable(path, error) from None
+    return data.decode(_encoding(data), errors="replace")
+
+
+def _lines(path: Path) -> Iterator[str]:
+    """A log can be huge, gzipped by its rotation, or a pipe."""
+    try:
+        with path.open("rb") as raw:
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            with io.TextIOWrapper(file, _encoding(file.peek(4)), errors="replace") as text:
+                yield from iter(lambda: text.readline(MAX_LINE), "")
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    except (OSError, EOFError, zlib.error) as error:
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: Path, error: Exception) -> InputError:
+    return InputError(
+        "keys-unreadable",
+        f"{printable(str(path))} cannot be read: {getattr(error, 'strerror', None) or error}.",
+        "Check the file and its permissions, or give other keys with --keys.",
+    )
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if 0 in start[:2] and any(start[:2]):  # A log that was emptied in place starts with zeros.
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8"
 
 
 def _rows(text: str) -> Iterator[tuple[int, str]]:

@@ -1,6 +1,7 @@
 """`decode`, and the capture and key rows that we write, against tshark."""
 
 import re
+from pathlib import Path
 
 from scapy.contrib.ikev2 import IKEv2
 from scapy.layers.inet import IP, TCP
@@ -21,6 +22,9 @@ from epdg_client.recording.pcapng import PcapngWriter
 from epdg_client.recording.wireshark_keys import ESP_TABLE, IKE_TABLE, esp_line, ike_line
 from tests.capture.make import THIRD_PARTY, cbc_row, cbc_sa, decode, tunnelled, udp, write_pcap
 from tests.capture.test_tunnel import INNER, INVITE
+from tests.capture.wrapped import FORMS, INPUTS, bare_sip, wrapped
+from tests.interop.holding import Held, start_capture
+from tests.interop.peerlab.system import wait_for
 
 FIELDS = (
     *("frame.protocols", "isakmp.enc.pad_length"),
@@ -78,6 +82,81 @@ def compare(tshark, capture):
 def test_third_party_captures(tshark):
     captures = sorted(THIRD_PARTY.glob("*/capture.pcap"))
     assert [compare(tshark, capture) for capture in captures] == [16, 19, 86, 16]
+
+
+def test_tunnels_and_mirrors(tshark, tmp_path):
+    """One file of each link type, since tshark is slow to start."""
+    for link_type in {form.link_type for form in FORMS.values()}:
+        names = [name for name, form in FORMS.items() if form.link_type == link_type]
+        capture = wrapped(tmp_path, *names)
+        ours = {frame.number: frame for frame in decode(capture)[1]}
+        fields = "frame.protocols", "isakmp.enc.pad_length", *FIELDS[2:]
+        swapped = "-o", "capwap.swap_fc:TRUE"
+        theirs = dict(enumerate(columns(tshark, capture, *fields, options=swapped), 1))
+        assert len(ours) == 22 * len(names)
+        assert [n for n, row in theirs.items() if re.search("dns|isakmp|esp", row[0])] == list(ours)
+        for number, frame in ours.items():
+            layers, _, *rest = theirs[number]
+            assert as_tshark(frame.content) == rest, (number, layers)
+            for name in set(frame.encapsulation) - {"IP in IP"}:
+                word = {"GTP-U": "gtp", "802.11": "wlan"}.get(name, name.lower())
+                assert word in layers, (number, layers)
+    assert compare(tshark, INPUTS / "gtp-u/capture.pcap") == 2
+
+
+def test_sip_outside_a_tunnel(tshark, tmp_path):
+    capture = bare_sip(tmp_path)
+    theirs = columns(tshark, capture, "frame.number", *FIELDS[2:], options=("-Y", "sip"))
+    ours = [[str(frame.number), *as_tshark(frame.content)] for frame in decode(capture)[1]]
+    assert ours == theirs
+    assert len(ours) > 15
+
+
+LOGS = {"bare": "", "levels": "log_level = yes\nike_name = yes\ntime_format = %b %e %T"}
+SUITES = [
+    ("aes128gcm16-prfsha256-ecp256", "aes256gcm16"),
+    ("aes256-sha256-ecp256", "aes128-sha1"),
+    ("3des-sha1-ecp256", "aes192-sha256"),
+    ("aes192-sha1-ecp256", "3des-sha1"),
+    ("aes128ctr-sha512-ecp256", "null-sha256"),
+]
+
+
+def test_keys_from_strongswans_logs(peerlab, tmp_path, tmp_path_factory):
+    """Five phones at once, rekeyed by either side."""
+    ike, esp = map(",".join, zip(*SUITES, strict=True))
+    lab = peerlab("--log-keys", "--ike", ike, "--esp", esp, "--child-rekey", "1")
+    (conf,) = Path(lab.env["log_charon"]).parents[1].rglob("strongswan.conf")
+    more = "".join(
+        f"{name} {{\npath = {tmp_path / name}\nflush_line = yes\nike = 4\nchd = 4\n{extra}\n}}\n"
+        for name, extra in LOGS.items()
+    )
+    conf.write_text(conf.read_text().replace("filelog {", "filelog {\n" + more))
+    lab.swanctl("--reload-settings")
+    capture = tmp_path / "capture.pcapng"
+    dumpcap = start_capture(lab, capture, "udp port 500 or udp port 4500")
+    common = "--ping", "203.0.113.10", "--count", 5, "--interval", 0.4, "--ike-rekey", 1.3
+    phones = [
+        Held(lab, tmp_path_factory.mktemp("ue"), *common, *own)
+        for n, (ike, esp) in enumerate(SUITES)
+        for own in [("--imsi", f"00101000000010{n}", "--ike", ike, "--esp", esp)]
+    ]
+    results = [phone.end() for phone in phones]
+
+    def ends():
+        return [each.ended_by for each in decode(capture, tmp_path / "bare")[0].sessions]
+
+    assert wait_for(lambda: ends() == ["phone"] * len(SUITES), 10)
+    dumpcap.terminate()
+    dumpcap.wait()
+    for log in (Path(lab.env["log_charon"]), *(tmp_path / name for name in LOGS)):
+        decoder, frames = decode(capture, log)
+        assert decoder.warnings == []
+        assert all(frame.content.decrypted == frame.content.protected for frame in frames)
+        replies = sum("echo reply" in frame.content.summary for frame in frames)
+        assert replies >= sum(result["ping"]["received"] for result in results) > 0
+        assert {each.esp_suite for each in decoder.sessions} == {esp for _, esp in SUITES}
+        assert all(each.child_rekeys and each.ike_rekeys for each in decoder.sessions)
 
 
 def test_sip_over_tcp_in_nested_esp(tshark, tmp_path):
