@@ -43,7 +43,7 @@ def command(number: str, as_json: bool, ladder: bool | None, **given: Any) -> No
     loaded = load(given, ("play", "save_audio"))
     settings, save_audio = loaded.settings, loaded.own("save_audio", parse_path, "")
     play = loaded.own("play", parse_path, "")
-    call = prepare_call(settings, number, settings.call.duration, play, save_audio)
+    call = prepare_call(settings, number, play, save_audio)
 
     async def work(driver: Driver) -> None:
         if settings.request.apn:

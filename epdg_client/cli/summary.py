@@ -28,6 +28,7 @@ def summary(result: Mapping[str, Any]) -> str:
         )
     if result["call"]:
         rows.append(("Call", _call(result["call"])))
+        rows += _media(result["call"])
     return "\n".join(f"{label:<9} {printable(text)}" for label, text in rows)
 
 
@@ -72,3 +73,19 @@ def _call(call: dict[str, Any]) -> str:
         f"{call['urn']}, {call['mode']}, answered in {call['time_to_answer_ms']:.0f} ms; "
         f"{call['codec']}, {call['rtp_sent']} RTP packets sent and {call['rtp_received']} received"
     )
+
+
+def _media(call: dict[str, Any]) -> Iterator[Row]:
+    quality = []
+    if call["rtp_received"]:
+        quality.append(f"in: {call['rtp_lost']} lost, jitter {call['jitter_ms']:.1f} ms")
+    if call["peer_rtp_lost"] is not None:
+        quality.append(f"out: {call['peer_rtp_lost']} lost, jitter {call['peer_jitter_ms']:.1f} ms")
+    if call["round_trip_ms"] is not None:
+        quality.append(f"round trip {call['round_trip_ms']:.1f} ms")
+    if quality:
+        yield "Audio", "; ".join(quality)
+    for label, key in ("Keys", "dtmf"), ("Text", "text"):
+        sent, received = call[f"{key}_sent"], call[f"{key}_received"]
+        if sent or received:
+            yield label, f"sent {sent!r}, received {received!r}"

@@ -6,6 +6,7 @@ from typing import Annotated, NamedTuple
 from epdg_client.base.identities import Plmn, SelectionEntry
 from epdg_client.base.net import Endpoint
 from epdg_client.config import values as v
+from epdg_client.config.call_values import Civic, parse_civic
 from epdg_client.config.options import Option, flag, integer, many, stored
 
 
@@ -73,6 +74,8 @@ class Whereabouts(NamedTuple):
         "P-CSCF to use in place of those that the ePDG gives. Repeatable.")] = ()
     location: Annotated[v.Location | None, Option("LAT,LON[,METRES]", v.parse_location,
         "Location to send in the INVITE; or a geo: URI.")] = None
+    civic: Annotated[Civic | None, Option("FIELD=VALUE,...", parse_civic,
+        "Street address to send in the INVITE, such as country=AT,city=Wien,street=Graben.")] = None
     bssid: Annotated[str, Option("MAC", v.parse_bssid, "Access point to report.")] = "00005e005301"
     cell: Annotated[str | None, Option("ID", v.parse_cell,
         "Last cell to report, such as 0010100010000001.")] = None

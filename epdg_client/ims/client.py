@@ -9,6 +9,7 @@ from epdg_client.ims.agent import Agent
 from epdg_client.ims.call import EmergencyCall
 from epdg_client.ims.identity import ImsIdentity
 from epdg_client.ims.invite import Wish
+from epdg_client.ims.location import place_of
 from epdg_client.ims.media.session import Content
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.registration import Registration
@@ -66,7 +67,7 @@ class ImsClient:
             held.close()
             held = self._registration = None
         register = self._register if self._identity else None
-        wish = Wish(urn, self._agent.options.whereabouts.location, content)
+        wish = Wish(urn, place_of(self._agent.options.whereabouts), content)
         self._call = EmergencyCall(self._agent, register, held, wish, decided_at)
         result = await self._call.run(duration)
         self._call = None

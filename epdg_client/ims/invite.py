@@ -9,10 +9,9 @@ from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint
 from epdg_client.base.tasks import Future, first
 from epdg_client.base.text import printable
-from epdg_client.config.values import Location
 from epdg_client.ims import failures
 from epdg_client.ims.agent import MMTEL, Agent, silence_limit
-from epdg_client.ims.location import pidf_lo
+from epdg_client.ims.location import Place, pidf_lo
 from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import Mode
@@ -34,7 +33,7 @@ class Wish(NamedTuple):
     """What the INVITE asks for. A refusal may change it for the next one."""
 
     urn: str
-    location: Location | None
+    location: Place | None
     content: Content
     min_se: int = 0
 

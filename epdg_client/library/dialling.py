@@ -11,14 +11,13 @@ from epdg_client.ue.commands import Call
 _SPARE_AUDIO = 1.0  # Seconds past the duration. Converting a whole long file takes a while.
 
 
-def prepare_call(
-    settings: Settings, number: object, duration: float, play: File, save_audio: File
-) -> Call:
-    dialled = check_dialled(str(number))
+def prepare_call(settings: Settings, number: object, play: File, save_audio: File) -> Call:
+    dialled, call = check_dialled(str(number)), settings.call
     usable_codecs(settings.ims_manner.codec)
     if save_audio:
         check_writable(save_audio, inputs=(play,))
-    return Call(dialled, duration, read_wav(play, duration + _SPARE_AUDIO) if play else None)
+    audio = read_wav(play, call.duration + _SPARE_AUDIO) if play else None
+    return Call(dialled, call.duration, audio, dtmf=call.dtmf, text=call.text)
 
 
 def save_call_audio(result: CallResult, path: File) -> None:

@@ -151,12 +151,14 @@ class AsyncPhone:
         duration: float | None = None,
         play: str | os.PathLike[str] | None = None,
         save_audio: str | os.PathLike[str] | None = None,
+        dtmf: str | None = None,
+        text: str | None = None,
     ) -> dict[str, Any]:
         """Attach for emergency if need be, and call. Returns the result's `call` when it ends."""
         from epdg_client.library.dialling import prepare_call, save_call_audio
 
-        seconds = update_settings(self._settings, {"duration": duration}).call.duration
-        command = prepare_call(self._settings, number, seconds, play, save_audio)
+        given = {"duration": duration, "dtmf": dtmf, "text": text}
+        command = prepare_call(update_settings(self._settings, given), number, play, save_audio)
         result = await self._run(command._replace(over=_parsed("over", over, _parse_access)))
         save_call_audio(result, save_audio)
         self._check(result.error)

@@ -6,6 +6,8 @@ from typing import Any
 
 from epdg_client.base.expectations import Expectation
 from epdg_client.config import values as v
+from epdg_client.config.call_values import parse_dtmf, parse_typed
+from epdg_client.config.ims_manner import CODECS
 from epdg_client.config.tables import Table
 
 Figures = dict[str, Any]
@@ -18,7 +20,10 @@ PHASES = (
     *("registration_ms", "until_invite_ms", "time_to_answer_ms", "trigger_ms"),
 )
 TUNNEL = ("epdg", "plmn", "auth", "reused", "moves", "reattaches", "child_rekeys", "ike_rekeys")
-CALL = ("answered", "mode", "registration", "rtp_received", "rtp_lost")
+CALL = (
+    *("answered", "mode", "registration", "rtp_received", "rtp_lost"),
+    *("peer_rtp_lost", "codec", "dtmf_received", "text_received"),
+)
 AUDIO = ("audio_gap_ms", "call_kept", "mos")  # Of each step that a call lasts into.
 OF_CALLS = (*CALL, "registration_ms", "until_invite_ms", "time_to_answer_ms")
 ALL = (
@@ -28,6 +33,7 @@ ALL = (
 
 _FLAGS = ("address_kept", "reused", "answered", "call_kept")
 _WORDS = {
+    "codec": (*CODECS, "none"),
     "access": ("wlan", "3gpp", "none"),
     "auth": ("eap-aka", "imei", "none"),
     "mode": ("registered", "anonymous", "parallel", "none"),
@@ -40,6 +46,8 @@ _TEXTS = {
     "plmn": lambda value: str(v.parse_plmn(value)),
     "ip4": lambda value: v.parse_address(value, 4),
     "ip6": v.parse_prefixed_ip6,
+    "dtmf_received": parse_dtmf,
+    "text_received": parse_typed,
 }
 
 NUMBERS = tuple(name for name in ALL if name not in (*_FLAGS, *_WORDS, *_TEXTS, "barred_plmns"))
@@ -71,6 +79,8 @@ def _read(table: Table, name: str) -> Expectation:
     if name == "barred_plmns":
         plmns = table.get(name, lambda value: v.parse_list(value, v.parse_plmn))
         return Expectation(name, (sorted(map(str, plmns)),))
+    if name == "text_received":  # One text, whatever commas it has.
+        return Expectation(name, (table.get(name, parse_typed),))
     if name in _WORDS or name in _TEXTS:
         return Expectation(name, table.get(name, lambda value: _words(name, value)))
     if not isinstance(table.get(name, lambda value: value), dict):

@@ -209,9 +209,8 @@ class Stage:
 
     async def _call(self, step: Step, figures: Figures) -> None:
         duration, dialled = call_duration(step, self._settings), self.driver.now
-        result = await self.driver.run(
-            c.Call(step.keys["number"], duration, over=step.keys["over"])
-        )
+        keys = {name: step.keys[name] for name in ("over", "dtmf", "text")}
+        result = await self.driver.run(c.Call(step.keys["number"], duration, **keys))
         self.audio += result.earlier_audio + result.audio
         if result.answered:
             self.calls.append(CallRecord(dialled, result))

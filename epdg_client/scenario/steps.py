@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from epdg_client.base.errors import InputError
 from epdg_client.base.expectations import Expectation
 from epdg_client.config import values as v
+from epdg_client.config.call_values import parse_dtmf, parse_typed
 from epdg_client.config.tables import REQUIRED, Table
 from epdg_client.ims.numbers import check_dialled
 from epdg_client.scenario.fading import FADE_KEYS, LONGEST_UNTIL, check_fade, read_until
@@ -65,6 +66,8 @@ _KINDS: dict[str, Keys] = {
         "number": (_dialled, "112"),
         "duration": (_seconds, None),
         "background": (v.parse_flag, False),
+        "dtmf": (parse_dtmf, None),
+        "text": (parse_typed, None),
         "over": (one_of("wlan", "3gpp"), "wlan"),
     },
     "rekey": {"sa": (one_of("child", "ike"), "child")},

@@ -117,3 +117,9 @@ def test_a_detach_loses_no_probe(play):
     steps = ATTACH, PROBE, wait(0.21), '{ do = "detach" }', wait(1), ATTACH, PROBE, wait(0.21)
     _, result = play(text_of(*steps, rest='phone.ip = "6"\nlab.network.delay = 0.05'))
     assert [first_run(result)["figures"][name] for name in ("sent", "lost")] == [22, 0]
+
+
+def test_a_call_presses_keys_and_types(play):
+    step = '{ do = "call", duration = 0.5, dtmf = 12, text = "a, b", expect = { codec = "pcmu", '
+    step += 'peer_rtp_lost = 0, dtmf_received = "12", text_received = "%s" } }'
+    assert [play(text_of(step % each))[0] for each in ("a, b", "a")] == [0, 1]

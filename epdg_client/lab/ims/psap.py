@@ -8,12 +8,13 @@ from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint
 from epdg_client.config.ims_manner import ImsManner
 from epdg_client.config.values import Location
+from epdg_client.ims.location import Place
 from epdg_client.ims.media.codecs import G711, usable_codecs
 from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.ims.result import Mode
 from epdg_client.ims.session import ALLOW, Session
 from epdg_client.ims.sip import fields
-from epdg_client.ims.sip.bodies import PIDF, SDP, find_body, parse_xml
+from epdg_client.ims.sip.bodies import PIDF, SDP, find_body
 from epdg_client.ims.sip.dialog import Dialog
 from epdg_client.ims.sip.endpoint import SipEndpoint
 from epdg_client.ims.sip.message import Header, SipMessage
@@ -22,6 +23,7 @@ from epdg_client.ims.sip.transport import SIP_PORT, Link
 from epdg_client.inner.stack import IpStack
 from epdg_client.lab.ims.behaviour import ImsBehaviour
 from epdg_client.lab.ims.registrar import Phone
+from epdg_client.lab.ims.whereabouts import read_pidf
 
 MAX_CALL_TIME = 86_400.0  # A phone may vanish without a BYE.
 
@@ -43,6 +45,7 @@ class CallRecord:
     callback_number: str | None = None
     verified_at: float | None = None
     protected: bool = False  # The phone's latest request came on the security association.
+    civic: dict[str, str] | None = None
     rtp_received: int = 0  # This and those below are set when the call ends.
     rtcp_received: int = 0
     codec: str | None = None
@@ -78,15 +81,17 @@ class PsapCall:
         instance = next(
             (c.parameters.get("+sip.instance") for c in request.addresses("Contact")), ""
         )
+        place = self._place(request)
         self.record = CallRecord(
             request.uri,
             mode,
             invite.flow.remote.ip,
             instance.strip("<>") if instance else None,
-            self._location(request),
+            place.geodetic,
             request.get("P-Access-Network-Info"),
             ctx.now,
             protected=invite.protected,
+            civic=dict(place.civic) if place.civic else None,
         )
         self._offer = find_body(request, SDP) or b""
         self._media = self._open_media(endpoint.transport.stack, psap_ip)
@@ -239,17 +244,10 @@ class PsapCall:
     def _later(self, delay: float, action: Callable[[], object]) -> None:
         self._timers.append(self._ctx.call_later(delay, action))
 
-    def _location(self, request: SipMessage) -> Location | None:
+    def _place(self, request: SipMessage) -> Place:
         body = find_body(request, PIDF)
-        if body is None:
-            return None
         try:
-            root = parse_xml(body)
-            latitude, longitude, *altitude = map(float, root.findtext(".//pos", "").split()[:3])
-            radius = root.findtext(".//radius")
-            found = Location(latitude, longitude, float(radius) if radius else None, *altitude)
-        except (MalformedError, ValueError) as error:
+            return Place() if body is None else read_pidf(body)
+        except MalformedError as error:
             self._ctx.drop("sip-bad-body", error)
-            return None
-        sound = abs(latitude) <= 90 and abs(longitude) <= 180 and 0 <= (found.radius or 0) < 1e8
-        return found if sound and abs(found.altitude or 0) < 1e8 else None
+            return Place()

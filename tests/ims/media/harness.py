@@ -43,6 +43,9 @@ class Call:
             self.ctx.advance(deadline)
         self.ctx.advance(end)
 
+    def warnings(self):
+        return [each.text for each in self.ctx.drain() if each.warning]
+
     def say(self, sequence, timestamp, payload=b"\x80" * 160, payload_type=0, ssrc=7):
         packet = RtpPacket(payload_type, sequence, timestamp, ssrc, payload)
         self.peer.send(build_rtp(packet), self.media.local)

@@ -11,7 +11,7 @@ from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.identities import EmergencyNumber
 from epdg_client.config.ims_manner import CODECS
 from epdg_client.config.values import Location
-from epdg_client.ims.location import pidf_lo
+from epdg_client.ims.location import Place, pidf_lo
 from epdg_client.ims.media.amr import NARROW, WIDE, Frame, pack_payload, unpack_payload
 from epdg_client.ims.media.codecs import Codec, offered_formats, recognise
 from epdg_client.ims.media.g711 import a_law, mu_law
@@ -103,12 +103,13 @@ def test_sdp_round_trip(address, port, formats, direction):
 
 def test_pidf_lo_shapes_and_escaping():
     entity = 'pres:"><x/>&@ue.invalid'
-    root = ElementTree.fromstring(pidf_lo(Location(48.2, -0.00001, 40), 1735732800.5, entity, "no"))
+    place = Place(Location(48.2, -0.00001, 40))
+    root = ElementTree.fromstring(pidf_lo(place, 1735732800.5, entity, "no"))
     circle = root.find(".//{http://www.opengis.net/pidflo/1.0}Circle")
     assert [child.text for child in circle] == ["48.2 -0.00001", "40"]
     assert root.get("entity") == entity
     assert root.findtext(".//{urn:ietf:params:xml:ns:pidf}timestamp") == "2025-01-01T12:00:00Z"
-    root = ElementTree.fromstring(pidf_lo(Location(0, 100), 0, "pres:\0", "no"))
+    root = ElementTree.fromstring(pidf_lo(Place(Location(0, 100)), 0, "pres:\0", "no"))
     assert root.find(".//{http://www.opengis.net/gml}Point")[0].text == "0 100"
 
 
