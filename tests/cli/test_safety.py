@@ -76,21 +76,21 @@ def test_the_same_command_runs_again_over_its_own_output(phone, tmp_path):
 def test_saved_audio_replaces_neither_what_is_played_nor_a_file_from_sox(tmp_path):
     write_wav(path := tmp_path / "a.wav", bytes(20))
     with pytest.raises(InputError, match="also an input"):
-        prepare_call(Settings(), "112", 1, path, path)
+        prepare_call(Settings(), "112", path, path)
     path.chmod(0o644)
-    prepare_call(Settings(), "112", 1, None, path)
+    prepare_call(Settings(), "112", None, path)
     with wave.open(str(path), "wb") as file:
         file.setparams((1, 2, 8000, 0, "NONE", ""))
     path.chmod(0o600)
     with pytest.raises(InputError, match="not marked") as refusal:
-        prepare_call(Settings(), "112", 1, None, path)
+        prepare_call(Settings(), "112", None, path)
     assert "move the file" in refusal.value.hint
 
 
 def test_only_the_audio_that_can_be_played_is_converted(tmp_path):
     write_wav(path := tmp_path / "a.wav", bytes(16000 * 600))
     assert len(read_wav(path, 2)) == 32000
-    assert len(prepare_call(Settings(), "112", 5, path, None).audio) == 16000 * 6
+    assert len(prepare_call(Settings(), "112", path, None).audio) == 16000 * 6
 
 
 @pytest.mark.parametrize("name", ["capture.pcapng", "journal.jsonl", "esp_sa"])
