@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 
 from epdg_client.base.identities import TEST_IMEI, Imei, Plmn
 from epdg_client.config import values as v
-from epdg_client.config.options import Option, integer
+from epdg_client.config.options import Option, flag, integer
 
 SECRETS = ("k", "opc", "op", "pin")  # Never written to a recording, a log or a result.
 
@@ -25,14 +25,15 @@ class IdentityOptions(NamedTuple):
         "A real card, in a reader or a modem.")] = None
     pin: Annotated[str | None, Option("DIGITS", v.parse_pin,
         "The card's PIN. It is tried once.")] = None
+    isim: Annotated[bool, flag("Register in the IMS with the card's ISIM, if it has one.")] = True
     imei: Annotated[Imei, Option("DIGITS", v.parse_imei,
         "IMEI (14 or 15 digits) or IMEISV (16). Required with no USIM; with one, the default is "
         f"the test IMEI {TEST_IMEI.digits}.")] = TEST_IMEI
     plmn: Annotated[Plmn | None, Option("MCC-MNC", v.parse_plmn,
         "Home PLMN; with no USIM, the PLMN to use.")] = None
     ims_domain: Annotated[str | None, Option("NAME", v.parse_name,
-        "Home domain of the IMS. Default: that of --impi, or from the IMSI.")] = None
+        "Home domain of the IMS. Default: the ISIM's, that of --impi, or from the IMSI.")] = None
     impi: Annotated[str | None, Option("USER@REALM", v.parse_impi,
-        "Private identity in the IMS. Default: the IMSI at the domain.")] = None
+        "Private identity in the IMS. Default: the ISIM's, or the IMSI at the domain.")] = None
     impu: Annotated[str | None, Option("URI", v.parse_impu,
-        "Public identity to register. Default: a temporary one, from the private one.")] = None
+        "Public identity to register. Default: the ISIM's, or a temporary one.")] = None

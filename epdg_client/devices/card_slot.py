@@ -1,12 +1,16 @@
 """The phone's USIM, if it has one. A real card works in a thread, so it stalls no timer."""
 
 import asyncio
+from typing import TYPE_CHECKING
 
 from epdg_client.base.errors import handling_secrets
 from epdg_client.base.text import Key
 from epdg_client.config.settings import Settings
 from epdg_client.sim.software import SoftwareUsim, derive_opc
-from epdg_client.sim.usim import AkaAnswer, AkaChallenge, CardFailure, CardInfo, Usim
+from epdg_client.sim.usim import AkaAnswer, AkaChallenge, CardFailure, CardInfo, IsimChallenge
+
+if TYPE_CHECKING:
+    from epdg_client.devices.cards.card import Card
 
 
 class CardSlot:
@@ -14,7 +18,7 @@ class CardSlot:
 
     def __init__(self, sqns: dict[str, int]) -> None:
         self.sqns = sqns
-        self._usim: Usim | None = None
+        self._usim: SoftwareUsim | Card | None = None
         self._busy = asyncio.Lock()
 
     @property
@@ -34,7 +38,10 @@ class CardSlot:
 
             with handling_secrets():  # The PIN is in the command to the card.
                 self._usim = await asyncio.to_thread(
-                    open_card, settings.identity.sim, settings.identity.pin
+                    open_card,
+                    settings.identity.sim,
+                    settings.identity.pin,
+                    isim=settings.identity.isim,
                 )
         elif imsi and k:
             opc = settings.identity.opc or Key(derive_opc(k, settings.identity.op or b""))
@@ -46,9 +53,11 @@ class CardSlot:
     def answer_now(self, challenge: AkaChallenge) -> AkaAnswer:
         if (usim := self._usim) is None:
             return CardFailure("it was taken out")
+        if not isinstance(usim, SoftwareUsim):
+            isim = isinstance(challenge, IsimChallenge)
+            return usim.authenticate(challenge.rand, challenge.autn, isim=isim)
         answer = usim.authenticate(challenge.rand, challenge.autn)
-        if isinstance(usim, SoftwareUsim):
-            self.sqns[usim.info.imsi] = usim.sqn
+        self.sqns[usim.info.imsi] = usim.sqn
         return answer
 
     async def answer(self, challenge: AkaChallenge) -> AkaAnswer:

@@ -19,7 +19,13 @@ from epdg_client.ims.sip.message import Header, SipMessage
 from epdg_client.ims.sip.reasons import explained
 from epdg_client.ims.sip.transactions import LIFETIME, ClientTransaction
 from epdg_client.ims.sip.transport import Link
-from epdg_client.sim.usim import AkaChallenge, AkaSuccess, AkaSyncFailure, CardFailure
+from epdg_client.sim.usim import (
+    AkaChallenge,
+    AkaSuccess,
+    AkaSyncFailure,
+    CardFailure,
+    IsimChallenge,
+)
 
 EXPIRES = 600_000
 MAX_REGISTERS = 8  # For one registration or refresh, over all P-CSCFs.
@@ -208,7 +214,8 @@ class Registration:
 
         self.challenged = True
         self._start_emerg_reg()  # So that a card that hangs cannot hold up the call.
-        answer = await self._ctx.ask(AkaChallenge(challenge.rand, challenge.autn))
+        question = IsimChallenge if self._identity.on_isim else AkaChallenge
+        answer = await self._ctx.ask(question(challenge.rand, challenge.autn))
         self._emerg_reg.cancel()
         if isinstance(answer, CardFailure):
             raise _SetbackError("failed", f"the card failed: {answer.reason}")
@@ -224,7 +231,7 @@ class Registration:
                 self._temporary = Associations(transport, self._plain, sides, algorithm, keys)
                 self._temporary.verify = "Security-Verify", ", ".join(entries)
         else:
-            fault = "was not made with this USIM's keys"
+            fault = f"was not made with this {'ISIM' if self._identity.on_isim else 'USIM'}'s keys"
             if isinstance(answer, AkaSyncFailure):
                 password, auts, fault = b"", answer.auts, "has a stale sequence number"
             self._invalid += 1

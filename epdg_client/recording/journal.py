@@ -87,6 +87,7 @@ class _Roots(NamedTuple):
 _SETTINGS = Form(_dump_settings, _load_settings)
 _PLMN = f.spelt("a PLMN", str, parse_plmn)
 _SELECTION = listed(Record(SelectionEntry, plmn=optional(_PLMN), by_area=f.FLAG).form)
+_ISIM = Record(usim.Isim, impi=f.TEXT, domain=optional(f.TEXT), impu=optional(f.TEXT))
 CARD = Record(
     usim.CardInfo,
     imsi=f.TEXT,
@@ -97,6 +98,7 @@ CARD = Record(
     emergency_epdg_ids=listed(f.TEXT),
     emergency_epdg_selection=_SELECTION,
     warnings=listed(f.TEXT),
+    isim=optional(_ISIM.form)._replace(absent=None),
 )
 COMMANDS = {
     "select": Record(c.Select, emergency=f.FLAG),
@@ -151,6 +153,7 @@ COMMANDS = {
 QUESTIONS = {
     "dns": Record(DnsQuestion, name=f.TEXT, type=f.TEXT),
     "aka": Record(usim.AkaChallenge, rand=f.HEX, autn=f.HEX),
+    "isim-aka": Record(usim.IsimChallenge, rand=f.HEX, autn=f.HEX),
     "route": Record(RouteQuestion, remote=f.TEXT, local=optional(f.TEXT), raw_esp=f.FLAG),
     "roots": Record(RootsQuestion, subjects=listed(f.BASE64)),
 }

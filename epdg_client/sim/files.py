@@ -1,4 +1,4 @@
-"""The contents of a USIM's files (TS 31.102 4.2). Unused space on a card is filled with FF."""
+"""The contents of the files of a USIM (TS 31.102 4.2) and an ISIM. Unused space is FF."""
 
 import re
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from epdg_client.base.wire import Reader
 from epdg_client.sim.replies import parse_tlvs
 
 USIM_AID = bytes.fromhex("a0000000871002")  # How every USIM's AID starts (TS 101 220 annex E).
+ISIM_AID = bytes.fromhex("a0000000871004")
 _MAX_AID = 16
 _MAX_NAME = 253
 _NAME = re.compile(rb"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}")
@@ -19,17 +20,21 @@ _NAME = re.compile(rb"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}")
 class File(NamedTuple):
     name: str
     identifier: int
+    wanted: int = 0  # Octets, where we use only so many.
 
 
 EF_DIR = File("EF DIR", 0x2F00)
-EF_IMSI = File("EF IMSI", 0x6F07)
+EF_IMSI = File("EF IMSI", 0x6F07, 9)
 EF_UST = File("EF UST", 0x6F38)
-EF_AD = File("EF AD", 0x6FAD)
+EF_AD = File("EF AD", 0x6FAD, 4)
 EF_ECC = File("EF ECC", 0x6FB7)
 EF_EPDG_ID = File("EF ePDGId", 0x6FF3)
 EF_EPDG_SELECTION = File("EF ePDGSelection", 0x6FF4)
 EF_EPDG_ID_EM = File("EF ePDGIdEm", 0x6FF5)
 EF_EPDG_SELECTION_EM = File("EF ePDGSelectionEm", 0x6FF6)
+EF_IMPI = File("EF IMPI", 0x6F02)
+EF_DOMAIN = File("EF DOMAIN", 0x6F03)
+EF_IMPU = File("EF IMPU", 0x6F04)
 
 # The services of EF UST that say "supported" and "configured" of each pair of ePDG files.
 EPDG_SERVICES = (106, 107)
@@ -41,13 +46,21 @@ class Selection(NamedTuple):
     patterns: tuple[str, ...] = ()  # PLMNs with some wild digits, which no entry can express.
 
 
-def parse_usim_aid(record: bytes) -> bytes | None:
-    """Return the AID in a record of EF DIR, if it is a USIM's (TS 102 221 13.1)."""
+def parse_aid(record: bytes) -> bytes:
+    """Return the AID in a record of EF DIR (TS 102 221 13.1), which is empty if that is unused."""
     template = dict(parse_tlvs(record)).get(0x61, b"")
     aid = dict(parse_tlvs(template)).get(0x4F, b"")
     if len(aid) > _MAX_AID:
         raise MalformedError(f"an AID has {len(aid)} octets")
-    return aid if aid.startswith(USIM_AID) else None
+    return aid
+
+
+def parse_isim_text(data: bytes) -> str:
+    """TS 31.103 4.2.2 to 4.2.4: one object, of tag 80. A blank file gives no text."""
+    tag, value = next(parse_tlvs(data), (0x80, b""))
+    if tag != 0x80:
+        raise MalformedError(f"it has the tag {tag:02X}, and not 80")
+    return value.rstrip(b"\xff\0").decode(errors="replace")
 
 
 def parse_imsi(data: bytes) -> str:

@@ -1,6 +1,7 @@
 """What a UICC answers to commands (TS 102 221, TS 31.102 7), directly or through a modem."""
 
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from epdg_client.base.errors import MalformedError
@@ -9,10 +10,12 @@ from epdg_client.sim.usim import AkaSuccess, AkaSyncFailure
 
 # Status words (TS 102 221 10.2.1, TS 31.102 7.3.1).
 OK = 0x9000
+END_OF_FILE = 0x6282
 FILE_DEACTIVATED = 0x6283
 PIN_NEEDED = 0x6982
 PIN_BLOCKED = 0x6983
 NOT_FOUND = 0x6A82
+NO_RECORD = 0x6A83
 WRONG_MAC = 0x9862
 
 _MEANINGS = {
@@ -59,12 +62,12 @@ class Reply(NamedTuple):
 
 
 class FileControl(NamedTuple):
-    """What we use of the answer to SELECT (TS 102 221 11.1.1.3)."""
+    """What we use of the answer to SELECT (TS 102 221 11.1.1.3). Zero is unknown."""
 
-    size: int
-    record_size: int
-    records: int
-    pin_reference: int
+    size: int = 0
+    record_size: int = 0
+    records: int = 0
+    pin_reference: int = _FIRST_PIN
 
 
 def parse_reply(data: bytes) -> Reply:
@@ -82,10 +85,9 @@ def parse_csim(line: bytes) -> bytes:
     return bytes.fromhex(match[3].decode())
 
 
-def parse_tlvs(data: bytes) -> list[tuple[int, bytes]]:
-    """Return the tags and values of BER-TLV objects, up to the padding of unused space."""
+def parse_tlvs(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the tags and values of BER-TLV objects, up to the padding of unused space."""
     reader = Reader(data, "a TLV object")
-    objects = []
     while reader.remaining and (tag := reader.number(1)) not in (0x00, 0xFF):
         if tag & 0x1F == 0x1F:  # Two or three octets (ISO/IEC 7816-4).
             tag = tag << 8 | reader.number(1)
@@ -96,8 +98,7 @@ def parse_tlvs(data: bytes) -> list[tuple[int, bytes]]:
             if not 0x81 <= length <= 0x84:
                 raise MalformedError("a TLV object has no definite length")
             length = reader.number(length - 0x80)
-        objects.append((tag, reader.take(length)))
-    return objects
+        yield tag, reader.take(length)
 
 
 def parse_file_control(data: bytes) -> FileControl:
@@ -116,7 +117,7 @@ def parse_file_control(data: bytes) -> FileControl:
 
 def _pin_reference(template: bytes) -> int:
     """Pick the user's PIN from a PIN status template: one bit a key says if it is on (9.5.2)."""
-    objects = parse_tlvs(template)
+    objects = list(parse_tlvs(template))
     enabled = int.from_bytes(dict(objects).get(0x90, b"")[:1])
     references = [int.from_bytes(value) for tag, value in objects if tag == 0x83]
     for position, reference in enumerate(references):
@@ -129,12 +130,11 @@ def parse_authentication(data: bytes) -> AkaSuccess | AkaSyncFailure:
     """Parse the data that AUTHENTICATE gives in the 3G context (TS 31.102 7.1.2.1)."""
     reader = Reader(data, "the answer to AUTHENTICATE")
     tag = reader.number(1)
-    values = []
-    while reader.remaining:
-        values.append(reader.take(reader.number(1)))
+    # What follows, such as Kc for GSM, is not needed.
+    values = [reader.take(reader.number(1)) for _ in range({0xDB: 3, 0xDC: 1}.get(tag, 0))]
     sizes = [len(value) for value in values]
     if tag == 0xDC and sizes == [14]:
         return AkaSyncFailure(values[0])
-    if tag == 0xDB and sizes[1:] in ([16, 16], [16, 16, 8]) and 4 <= sizes[0] <= 16:
-        return AkaSuccess(*values[:3])  # The fourth is Kc, for GSM.
+    if tag == 0xDB and sizes[1:] == [16, 16] and 4 <= sizes[0] <= 16:
+        return AkaSuccess(*values)
     raise MalformedError("the answer to AUTHENTICATE holds neither RES, CK and IK nor AUTS")

@@ -1,10 +1,18 @@
 """What every USIM offers, be it software or a card."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from epdg_client.base.context import Question
 from epdg_client.base.identities import EmergencyNumber, SelectionEntry
+
+
+class Isim(NamedTuple):
+    """The identities on a card's ISIM (TS 31.103 4.2.2 to 4.2.4)."""
+
+    impi: str
+    domain: str | None = None
+    impu: str | None = None
 
 
 class CardInfo(NamedTuple):
@@ -18,6 +26,7 @@ class CardInfo(NamedTuple):
     emergency_epdg_ids: tuple[str, ...] = ()
     emergency_epdg_selection: tuple[SelectionEntry, ...] = ()
     warnings: tuple[str, ...] = ()  # For the user: what is on the card but is not used, and why.
+    isim: Isim | None = None
 
 
 class AkaSuccess(NamedTuple):
@@ -57,10 +66,5 @@ class AkaChallenge(Question[AkaAnswer]):
     autn: bytes
 
 
-class Usim(Protocol):
-    @property
-    def info(self) -> CardInfo: ...
-
-    def authenticate(self, rand: bytes, autn: bytes) -> AkaAnswer: ...
-
-    def close(self) -> None: ...
+class IsimChallenge(AkaChallenge):
+    """The same on the ISIM, whose keys and sequence numbers may be others (TS 33.203 8)."""

@@ -127,7 +127,7 @@ class Calling:
         card, home, given = self._handset.card, self._handset.home, self._handset.settings.identity
         if card is None or home is None:
             return None
-        return ims_identity(card.imsi, home, given.ims_domain, given.impi, given.impu)
+        return ims_identity(card.imsi, home, given.ims_domain, given.impi, given.impu, card.isim)
 
     def _drop_client(self, error: EpdgError) -> None:
         ims, self._ims = self._ims, None

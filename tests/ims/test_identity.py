@@ -2,7 +2,10 @@
 
 import pytest
 
+from epdg_client.base.identities import Plmn
 from epdg_client.config import values
+from epdg_client.ims.identity import ims_identity
+from epdg_client.sim.usim import Isim
 from tests.ims.harness import IMSI, Network, Scripted
 
 DERIVED = "ims.mnc001.mcc001.3gppnetwork.org"
@@ -28,6 +31,20 @@ def test_what_is_not_given_is_derived(given, domain, impi, impu):
     assert (register.uri, register.get("To")) == (f"sip:{domain}", f"<{impu}>")
     assert register.get("From").startswith(f"<{impu}>;tag=")
     assert f'username="{impi}", realm="{domain}"' in register.get("Authorization")
+
+
+@pytest.mark.parametrize(
+    ("isim", "given", "identity"),
+    [
+        (("a@b", "c", "sip:d@e"), {}, ("c", "a@b", "sip:d@e", False)),
+        (("a@b", "c", "sip:d@e"), {"domain": "x", "impi": "y"}, ("x", "y", "sip:d@e", False)),
+        (("a@b", "c", "sip:d@e"), {"impu": "sip:x@y"}, ("c", "a@b", "sip:x@y", False)),
+        (("a@b", "c", f"sip:{IMSI}@e"), {}, ("c", "a@b", f"sip:{IMSI}@e", True)),
+        (("a@b",), {}, ("b", "a@b", "sip:a@b", True)),
+    ],
+)
+def test_the_isim_ranks_between_what_is_given_and_what_is_derived(isim, given, identity):
+    assert ims_identity(IMSI, Plmn("001", "01"), **given, isim=Isim(*isim)) == (*identity, True)
 
 
 def test_a_given_public_identity_is_not_temporary_so_the_call_may_use_it():

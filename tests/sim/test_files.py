@@ -18,9 +18,14 @@ def name(text):
 @pytest.mark.parametrize(
     ("parse", "content", "meaning"),
     [
-        (files.parse_usim_aid, "6109 4f07 a0000000871002 ffff", files.USIM_AID),
-        (files.parse_usim_aid, "6109 4f07 a0000000871004", None),
-        (files.parse_usim_aid, "ffffffff", None),
+        (files.parse_aid, "6109 4f07 a0000000871002 ffff", files.USIM_AID),
+        (files.parse_aid, "6109 4f07 a0000000871004", files.ISIM_AID),
+        (files.parse_aid, "ffffffff", b""),
+        (files.parse_isim_text, "8003 614062 7f7f", "a@b"),
+        (files.parse_isim_text, "808180" + "61" * 128 + "ff", "a" * 128),
+        (files.parse_isim_text, "8003 61ffff", "a"),
+        (files.parse_isim_text, "8000 ffff", ""),
+        (files.parse_isim_text, "ffff", ""),
         (files.parse_imsi, "08 09 10 10 10 32 54 76 98", "001010123456789"),
         (files.parse_imsi, "08 01 10 10 10 32 54 76 f8", "00101012345678"),
         (files.parse_imsi, "04 01 10 10 f1 ff ff ff ff", "001011"),
@@ -59,7 +64,7 @@ def test_layouts(parse, content, meaning):
 @pytest.mark.parametrize(
     ("parse", "content"),
     [
-        (files.parse_usim_aid, "6113 4f11 a0000000871002" + "00" * 10),
+        (files.parse_aid, "6113 4f11 a0000000871002" + "00" * 10),
         (files.parse_imsi, ""),
         (files.parse_imsi, "08 09 10"),
         (files.parse_imsi, "03 09 10 10"),

@@ -35,10 +35,14 @@ def test_file_control(data, meaning):
 
 def test_long_tags_and_lengths():
     data = bytes.fromhex("5f50 01 aa  9f8101 00  80 8102 bbcc  ff 8001dd")
-    assert replies.parse_tlvs(data) == [(0x5F50, b"\xaa"), (0x9F8101, b""), (0x80, b"\xbb\xcc")]
+    assert list(replies.parse_tlvs(data)) == [
+        (0x5F50, b"\xaa"),
+        (0x9F8101, b""),
+        (0x80, b"\xbb\xcc"),
+    ]
 
 
-@pytest.mark.parametrize("kc", ["", "08" + "00" * 8])
+@pytest.mark.parametrize("kc", ["", "08" + "00" * 8, "08ff", "ffff"])
 @pytest.mark.parametrize("size", [4, 8, 16])
 def test_a_res_of_any_lawful_size_with_or_without_kc(size, kc):
     data = bytes.fromhex(f"db{size:02x}" + "ee" * size + KEYS + kc)
@@ -55,8 +59,8 @@ def test_auts():
     ("parse", "data"),
     [
         (replies.parse_reply, "90"),
-        (replies.parse_tlvs, "8080"),
-        (replies.parse_tlvs, "8084ffffffff"),
+        (lambda data: list(replies.parse_tlvs(data)), "8080"),
+        (lambda data: list(replies.parse_tlvs(data)), "8084ffffffff"),
         (replies.parse_file_control, "6f00"),
         (replies.parse_authentication, "db"),
         (replies.parse_authentication, "db03eeeeee" + KEYS),
@@ -97,7 +101,7 @@ def objects(values):
 
 @given(objects(st.binary(max_size=300)))
 def test_any_objects_come_back(listed):
-    assert replies.parse_tlvs(encode(listed) + b"\xff\xff") == listed
+    assert list(replies.parse_tlvs(encode(listed) + b"\xff\xff")) == listed
 
 
 @given(st.recursive(st.binary(max_size=24), lambda inner: objects(inner).map(encode), max_leaves=6))

@@ -3,10 +3,9 @@
 from epdg_client.base.errors import InputError
 from epdg_client.devices.cards.card import Card
 from epdg_client.devices.cards.uicc import Link
-from epdg_client.sim.usim import Usim
 
 
-def open_card(spec: str, pin: str | None = None) -> Usim:
+def open_card(spec: str, pin: str | None = None, *, isim: bool = True) -> Card:
     """Open `pcsc`, `pcsc:READER` or `at:DEVICE` and read the card's files.
 
     This blocks, as does the card's `authenticate`, though never without bound. Raises InputError
@@ -14,7 +13,7 @@ def open_card(spec: str, pin: str | None = None) -> Usim:
     """
     link = _open_link(spec)
     try:
-        return Card(link, pin)
+        return Card(link, pin, isim=isim)
     except BaseException:
         link.close()
         raise

@@ -1,76 +1,125 @@
-"""The USIM application of a real card: found, unlocked, read, and then asked to authenticate."""
+"""The USIM and ISIM of a real card: found, unlocked, read, and then asked to authenticate."""
 
 import contextlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-from epdg_client.base.errors import EpdgError, InputError, MalformedError
+from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.identities import EmergencyNumber, SelectionEntry
+from epdg_client.base.text import shown
+from epdg_client.config.values import parse_impi, parse_impu, parse_name
 from epdg_client.devices.cards.pin import unlock
-from epdg_client.devices.cards.uicc import Link, RefusedError, Uicc, card_failed
+from epdg_client.devices.cards.uicc import (
+    ABSENT,
+    FAILURES,
+    Link,
+    RefusedError,
+    Uicc,
+    card_failed,
+    dispensable,
+    reason,
+)
 from epdg_client.sim import files, replies
-from epdg_client.sim.usim import AkaAnswer, AkaMacFailure, CardFailure, CardInfo
+from epdg_client.sim.usim import AkaAnswer, AkaMacFailure, CardFailure, CardInfo, Isim
 
-_ABSENT = (replies.NOT_FOUND, replies.FILE_DEACTIVATED)
-_NOT_A_USIM = (*_ABSENT, 0x6A86, 0x6D00, 0x6E00)  # A GSM SIM knows no class 00.
+_NOT_THERE = (*ABSENT, 0x6A86, 0x6D00, 0x6E00)  # A GSM SIM knows no class 00.
 
 
 class Card:
-    """A `Usim`. Any thread may call it; challenges are answered one at a time."""
+    """Any thread may call it; challenges are answered one at a time.
 
-    def __init__(self, link: Link, pin: str | None) -> None:
+    Only the USIM and its IMSI are needed. Nothing else that fails may stop an emergency call.
+    """
+
+    def __init__(self, link: Link, pin: str | None, *, isim: bool = True) -> None:
         self._link = link
         self._uicc = Uicc(link)
         self._lock = threading.Lock()
         self._warnings: list[str] = []
+        self._usim_is_left = False  # For the ISIM, on the basic channel.
         self._uicc.begin()
+        usims, isims = self._list_applications()
         try:
-            self._aid = self._find_usim()
-            self.info = self._read_info(self._read_imsi(self._select_usim(), pin))
+            info = self._read_info(self._read_imsi(self._select_usim(usims), pin))
         except (MalformedError, RefusedError) as why:
             raise card_failed(f"The card could not be read: {why}.") from None
+        self._isim_aid = isims[0] if isims else files.ISIM_AID
+        found = self._read_isim() if isim and (isims or not usims) else None
+        self.info = info._replace(isim=found, warnings=tuple(self._warnings))
 
-    def authenticate(self, rand: bytes, autn: bytes) -> AkaAnswer:
+    def authenticate(self, rand: bytes, autn: bytes, *, isim: bool = False) -> AkaAnswer:
         if len(rand) != 16 or len(autn) != 16:
             return AkaMacFailure()
         with self._lock:
             self._uicc.begin()
             try:
-                # A modem uses the card too, and may have left another directory selected.
-                self._uicc.select_application(self._aid)
-                return replies.parse_authentication(self._uicc.authenticate(rand, autn))
-            except RefusedError as why:
-                return AkaMacFailure() if why.status == replies.WRONG_MAC else CardFailure(str(why))
-            except MalformedError as why:
-                return CardFailure(str(why))
-            except EpdgError as error:
-                return CardFailure(error.message[0].lower() + error.message[1:])
+                with self._on_isim() if isim else self._on_usim():
+                    return replies.parse_authentication(self._uicc.authenticate(rand, autn))
+            except FAILURES as why:
+                if isinstance(why, RefusedError) and why.status == replies.WRONG_MAC:
+                    return AkaMacFailure()
+                return CardFailure(reason(why))
 
     def close(self) -> None:
         self._link.close()
 
-    def _find_usim(self) -> bytes:
-        """Return the first USIM in EF DIR; failing that, the start of an AID selects one too."""
-        with contextlib.suppress(MalformedError, RefusedError):
-            self._uicc.select_root()
+    @contextlib.contextmanager
+    def _on_usim(self) -> Iterator[None]:
+        """A modem uses the card too, and may have left another directory selected."""
+        with contextlib.nullcontext() if self._usim_is_left else dispensable():
+            self._uicc.select_application("the USIM", self._usim_aid)
+            self._usim_is_left = False
+        yield
+
+    @contextlib.contextmanager
+    def _on_isim(self) -> Iterator[None]:
+        """On a channel of its own if we can, since a modem's USIM session is on the basic one."""
+        with contextlib.ExitStack() as undo:
+            apart = False
+            with dispensable(), contextlib.ExitStack() as channel:
+                channel.enter_context(self._uicc.logical_channel())
+                self._uicc.select_application("the ISIM", self._isim_aid)
+                undo.push(channel.pop_all())
+                apart = True
+            if not apart:
+                self._usim_is_left = True
+                undo.callback(self._return_to_usim)
+                self._uicc.select_application("the ISIM", self._isim_aid)
+            yield
+
+    def _return_to_usim(self) -> None:
+        self._uicc.begin()
+        with contextlib.suppress(*FAILURES), self._on_usim():
+            pass
+
+    def _list_applications(self) -> tuple[list[bytes], list[bytes]]:
+        """Return the AIDs of the USIMs and ISIMs in as much of EF DIR as can be read."""
+        aids = []
+        with contextlib.suppress(*FAILURES):
+            with dispensable():  # After a reset we are there already.
+                self._uicc.select_root()
             for record in self._uicc.read_records(files.EF_DIR):
                 with contextlib.suppress(MalformedError):
-                    if aid := files.parse_usim_aid(record):
-                        return aid
-        return files.USIM_AID
+                    aids.append(files.parse_aid(record))
+        usims = [aid for aid in aids if aid.startswith(files.USIM_AID)]
+        return usims, [aid for aid in aids if aid.startswith(files.ISIM_AID)]
 
-    def _select_usim(self) -> int:
-        """Return the reference of its PIN."""
-        try:
-            return self._uicc.select_application(self._aid).pin_reference
-        except RefusedError as why:
-            if why.status not in _NOT_A_USIM:
-                raise
-            raise InputError(
-                "card-no-usim",
-                f"The card has no USIM application: {why}.",
-                "EAP-AKA needs a USIM. A GSM-only SIM cannot do it.",
-            ) from None
+    def _select_usim(self, listed: list[bytes]) -> int:
+        """Return the reference of its PIN. The start of an AID selects one too."""
+        refusals = []
+        for aid in (*listed, files.USIM_AID):
+            try:
+                self._usim_aid = aid
+                return self._uicc.select_application("the USIM", aid).pin_reference
+            except RefusedError as why:
+                refusals.append(why)
+        if refusals[0].status not in _NOT_THERE:
+            raise refusals[0]
+        raise InputError(
+            "card-no-usim",
+            f"The card has no USIM application: {refusals[0]}.",
+            "EAP-AKA needs a USIM. A GSM-only SIM cannot do it.",
+        )
 
     def _read_imsi(self, pin_reference: int, pin: str | None) -> str:
         """The card gets a PIN only when it asks for one."""
@@ -95,7 +144,19 @@ class Card:
         emergency = self._read_epdgs(
             files.EF_EPDG_ID_EM, files.EF_EPDG_SELECTION_EM, files.EMERGENCY_EPDG_SERVICES, services
         )
-        return CardInfo(imsi, mnc_length, numbers, *normal, *emergency, tuple(self._warnings))
+        return CardInfo(imsi, mnc_length, numbers, *normal, *emergency)
+
+    def _read_isim(self) -> Isim | None:
+        """It shares the USIM's PIN. One of its own is not tried: ours might block it."""
+        impi = domain = impu = None
+        with self._optional("ISIM"), self._on_isim():
+            impi = _identity(files.EF_IMPI, [self._uicc.read_binary(files.EF_IMPI)], parse_impi)
+            with self._optional(files.EF_DOMAIN.name):
+                content = self._uicc.read_binary(files.EF_DOMAIN)
+                domain = _identity(files.EF_DOMAIN, [content], parse_name)
+            with self._optional(files.EF_IMPU.name):
+                impu = _identity(files.EF_IMPU, self._uicc.read_records(files.EF_IMPU), parse_impu)
+        return Isim(impi, domain, impu) if impi else None
 
     def _read_emergency_numbers(self) -> tuple[EmergencyNumber, ...]:
         numbers = []
@@ -127,14 +188,25 @@ class Card:
 
     @contextlib.contextmanager
     def _optional(self, what: str) -> Iterator[None]:
-        """A file that an attach can do without must not stop an emergency call."""
         try:
             yield
-        except MalformedError as why:
-            self._ignore(what, why)
-        except RefusedError as why:
-            if why.status not in _ABSENT:
-                self._ignore(what, why)
+        except FAILURES as why:
+            if not (isinstance(why, RefusedError) and why.status in ABSENT):
+                self._ignore(what, reason(why))
 
-    def _ignore(self, what: str, why: object) -> None:
+    def _ignore(self, what: str, why: str) -> None:
         self._warnings.append(f"The card's {what} is ignored: {why}.")
+
+
+def _identity(file: files.File, contents: Iterable[bytes], parse: Callable[[str], str]) -> str:
+    """Return the first that is fit for a SIP header, by the rule of the option that gives one."""
+    flaws = []
+    for content in contents:
+        try:
+            if text := files.parse_isim_text(content):
+                return parse(text)
+        except MalformedError as why:
+            flaws.append(f"is damaged: {why}")
+        except ValueError as why:
+            flaws.append(f'holds "{shown(text.encode())}", but {why}')
+    raise MalformedError(f"{file.name} {flaws[0] if flaws else 'is blank'}")

@@ -7,6 +7,7 @@ import re
 import termios
 import threading
 import time
+from collections.abc import Iterator
 
 import serial
 
@@ -41,28 +42,24 @@ class Modem:
             )
         except (OSError, ValueError, termios.error) as why:
             raise _cannot_open(device, getattr(why, "errno", None)) from None
+        try:
+            with self._talking(uicc.COMMAND_TIMEOUT):
+                self._greet(time.monotonic() + uicc.COMMAND_TIMEOUT)
+        except BaseException:
+            self.close()
+            raise
 
     def transmit(self, command: bytes, timeout: float) -> bytes:
         digits = command.hex().upper().encode()
-        with self._lock:
-            try:
-                if not self._in_step:
-                    self._greet(time.monotonic() + timeout)
-                self._in_step = False
-                deadline = time.monotonic() + timeout
-                self._port.write(b'AT+CSIM=%d,"%s"\r' % (len(digits), digits))
+        with self._talking(timeout):
+            if not self._in_step:
+                self._greet(time.monotonic() + timeout)
+            self._in_step = False
+            deadline = time.monotonic() + timeout
+            self._port.write(b'AT+CSIM=%d,"%s"\r' % (len(digits), digits))
+            answer, result = self._read_result(deadline)
+            while answer is None and result == b"OK":  # Left over from a greeting.
                 answer, result = self._read_result(deadline)
-                while answer is None and result == b"OK":  # Left over from a greeting.
-                    answer, result = self._read_result(deadline)
-            except (TimeoutError, serial.SerialTimeoutException):
-                raise EpdgError(
-                    "modem-silent",
-                    f"The modem at {self._device} did not answer within {timeout:g} s.",
-                    "Check that this is its AT port, and that ModemManager is not using it.",
-                ) from None
-            except (OSError, termios.error):
-                raise uicc.card_failed(f"The modem at {self._device} is gone.") from None
-            self._in_step = True
         if answer is None or result != b"OK":
             raise _refusal(result)
         return parse_csim(answer)
@@ -74,6 +71,21 @@ class Modem:
                 self._port.reset_output_buffer()  # Or the kernel waits for a stuck modem.
             self._port.close()
 
+    @contextlib.contextmanager
+    def _talking(self, timeout: float) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except (TimeoutError, serial.SerialTimeoutException):
+                raise uicc.NoAnswerError(
+                    "modem-silent",
+                    f"The modem at {self._device} did not answer within {timeout:g} s.",
+                    "Check that this is its AT port, and that ModemManager is not using it.",
+                ) from None
+            except (OSError, termios.error):
+                raise uicc.card_failed(f"The modem at {self._device} is gone.") from None
+            self._in_step = True
+
     def _greet(self, deadline: float) -> None:
         """Get past half a line in the modem's buffer, and past a late answer in ours."""
         for _ in range(MAX_GREETINGS):
@@ -83,8 +95,9 @@ class Modem:
                 answer, result = self._read_result(deadline)
             if result == b"OK":
                 break
-        self._port.write(b"AT+CMEE=1\r")  # Errors by number (9.1). A refusal does no harm.
-        self._read_result(deadline)
+        self._port.write(b"AT+CMEE=1\r")  # Errors by number (9.1). We can do without.
+        with contextlib.suppress(TimeoutError):
+            self._read_result(deadline)
 
     def _read_result(self, deadline: float) -> tuple[bytes | None, bytes]:
         """Return the +CSIM line, if one came, and the final result code."""

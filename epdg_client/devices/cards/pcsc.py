@@ -63,7 +63,7 @@ class PcscReader:
         except TimeoutError:
             outcome.cancel()
             raise uicc.card_failed(
-                f"The card in {self._name} did not answer within {timeout:g} s."
+                f"The card in {self._name} did not answer within {timeout:g} s.", uicc.NoAnswerError
             ) from None
 
     def _work(self) -> None:

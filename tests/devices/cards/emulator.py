@@ -1,4 +1,4 @@
-"""A UICC with a USIM. It shares no parser or constant with the client: its files are literal."""
+"""A UICC. It shares no parser or constant with the client: its files are literal."""
 
 from epdg_client.sim.software import SoftwareUsim
 from epdg_client.sim.usim import AkaSuccess, AkaSyncFailure
@@ -35,6 +35,13 @@ def tlv(tag, value):
     return bytes((tag, len(value))) + value
 
 
+def isim_files(impi="ann@a.test", domain="b.test", impus=("sip:+1@c.test", "tel:+1")):
+    def text(value):
+        return tlv(0x80, value.encode()).ljust(80, b"\xff").hex()
+
+    return {0x6F02: text(impi), 0x6F03: text(domain), 0x6F04: [text(each) for each in impus]}
+
+
 class Emulator:
     """`style` is how data comes back:
 
@@ -49,11 +56,18 @@ class Emulator:
         self.aid = bytes.fromhex(USIM)
         self.style, self.piece = style, piece  # `piece` is the most that GET RESPONSE gives.
         self.pin, self.tries, self.pin_reference = pin, tries, 0x01
+        self.isim = self.isim_files = None
+        self.free_channels = [1, 2, 3]
         self.script = {}  # The start of a command in hex: a reply in hex, or a function for one.
         self.log = []
         self.reset()
 
+    def with_isim(self, files=None, k=K, opc=OPC, **options):
+        self.isim, self.isim_files = SoftwareUsim(IMSI, k, opc, **options), files or isim_files()
+        return self
+
     def reset(self):
+        self.channel, self.channels = 0, {0: None}  # What is selected on each that is not in use.
         self.directory, self.file, self.pending, self.verified = self.root, None, b"", False
 
     @property
@@ -73,19 +87,40 @@ class Emulator:
         data = bytes(body[1 : 1 + body[0]]) if len(body) > 1 else b""
         after = body[1 + len(data) :] if data else body
         if self.style == "t1":
-            framed = len(after) == (ins != 0x20 and (ins, p2) != (0xA4, 0x0C))
+            framed = len(after) == (ins != 0x20 and (ins, p2) != (0xA4, 0x0C) and p1 != 0x80)
         else:
             framed = len(after) == (not data)
         if not framed or (data and len(data) != body[0]):
             return b"\x67\x00"
+        if ins == 0x70 and cla == 0:
+            return self._manage_channel(p1, p2)
+        channel = cla if cla < 4 else cla - 0x3C if cla >> 4 == 4 else None
+        if channel not in self.channels:
+            return b"\x6e\x00" if channel is None else b"\x68\x81"
+        self._switch_to(channel)
         handlers = {0xA4: self._select, 0x20: self._verify, 0x88: self._authenticate}
         readers = {0xB0: self._read_binary, 0xB2: self._read_record, 0xC0: self._get_response}
-        if cla != 0 or ins not in handlers | readers:
-            return b"\x6e\x00" if cla else b"\x6d\x00"
+        if ins not in handlers | readers:
+            return b"\x6d\x00"
         if ins in readers:
             return readers[ins](p1, p2, after[0] or 256)
         self.pending = b""
         return handlers[ins](p1, p2, data)
+
+    def _switch_to(self, channel):
+        self.channels[self.channel] = self.directory, self.file
+        self.channel, (self.directory, self.file) = channel, self.channels[channel]
+
+    def _manage_channel(self, p1, p2):
+        self._switch_to(0)
+        if p1 == 0x80:
+            del self.channels[p2]
+            self.free_channels.insert(0, p2)
+            return b"\x90\x00"
+        if not self.free_channels:
+            return b"\x6a\x81"
+        self.channels[channel := self.free_channels.pop(0)] = self.root, None
+        return bytes((channel, 0x90, 0x00))
 
     def _give(self, data):
         if self.style != "t0":
@@ -110,6 +145,8 @@ class Emulator:
             keys = tlv(0x90, b"\xc0" if self.pin else b"\x40")
             keys += tlv(0x83, bytes((self.pin_reference,))) + tlv(0x83, b"\x81")
             fields = tlv(0x82, b"\x78\x21") + tlv(0x84, self.aid) + tlv(0xC6, keys)
+        elif p1 == 4 and self.isim and bytes.fromhex(ISIM).startswith(data):
+            self.directory, self.file, fields = self.isim_files, None, tlv(0x82, b"\x78\x21")
         elif p1 == 0 and self.directory.get(int.from_bytes(data)) is not None:
             self.file = int.from_bytes(data)
             content = self.directory[self.file]
@@ -131,6 +168,8 @@ class Emulator:
         if self._locked and self.file != 0x6FAD:
             return b"\x69\x82"
         rest = bytes.fromhex(self.directory[self.file])[p1 << 8 | p2 :]
+        if not rest:
+            return b"\x6b\x00"
         return rest[:le] + b"\x90\x00" if le <= len(rest) else bytes((0x6C, len(rest)))
 
     def _read_record(self, p1, p2, le):
@@ -152,13 +191,14 @@ class Emulator:
         return bytes((0x63, 0xC0 | self.tries))
 
     def _authenticate(self, p1, p2, data):
-        if self.directory is not self.files:
+        if self.directory is self.root:
             return b"\x69\x85"
         if self._locked:
             return b"\x69\x82"
         if (p2, len(data), data[0], data[17]) != (0x81, 34, 16, 16):
             return b"\x98\x64"
-        answer = self.usim.authenticate(data[1:17], data[18:])
+        application = self.usim if self.directory is self.files else self.isim
+        answer = application.authenticate(data[1:17], data[18:])
         if isinstance(answer, AkaSyncFailure):
             return self._give(tlv(0xDC, answer.auts))
         if isinstance(answer, AkaSuccess):

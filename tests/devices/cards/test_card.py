@@ -109,16 +109,84 @@ def test_an_endless_answer_is_cut_short(status):
     emulator = Emulator()
     card = Card(Wire(emulator), None)
     emulator.log.clear()
-    emulator.script[""] = status
+    emulator.script = {"0088": status, "00c0": status}
+    emulator.style = "direct"
     assert card.authenticate(RAND, AUTN) == CardFailure("one answer took more than 16 exchanges")
-    assert len(emulator.log) == uicc.MAX_EXCHANGES
+    assert len(emulator.log) == 1 + uicc.MAX_EXCHANGES
 
 
-def test_a_card_that_is_slow_at_every_command_is_given_up(monkeypatch):
+def test_a_slow_card_is_refused_only_if_it_has_not_given_its_imsi_in_time(monkeypatch):
     monkeypatch.setattr(uicc, "time", type("Clock", (), {"monotonic": itertools.count().__next__}))
-    emulator = Emulator()
+    emulator = Emulator(piece=4)
     assert "too slow" in refusal(emulator).message
     assert len(emulator.log) == uicc.TASK_TIMEOUT
+    card = Card(Wire(Emulator()), None)
+    assert "EF ePDGId is ignored: the card is too slow" in " ".join(card.info.warnings)
+    assert card.authenticate(RAND, AUTN) == SUCCESS
+
+
+@pytest.mark.parametrize("style", ["t0", "t1", "direct"])
+@pytest.mark.parametrize("instead", ["6f00", "6985", "9000", "6203 ffff 9000", "6200 9000", "00"])
+def test_the_answer_to_select_is_not_needed(style, instead):
+    emulator = Emulator(EPDG_FILES, pin="1234", style=style).with_isim()
+    wire = Wire(emulator)
+
+    def transmit(command, timeout):
+        reply = emulator(command)
+        return bytes.fromhex(instead) if reply[0] == 0x62 and len(reply) > 2 else reply
+
+    wire.transmit = transmit
+    card = Card(wire, "1234")
+    assert card.info == INFO._replace(isim=("ann@a.test", "b.test", "sip:+1@c.test"))
+    assert card.authenticate(RAND, AUTN) == card.authenticate(RAND, AUTN, isim=True) == SUCCESS
+
+
+@pytest.mark.parametrize("failure", ["6f00", "6d00", "", EpdgError("modem-refused", "No.")])
+def test_only_a_command_that_is_needed_can_fail_the_card(failure):
+    """Fail each command in turn."""
+
+    def usable(position):
+        emulator = Emulator(EPDG_FILES).with_isim()
+        wire = Wire(emulator)
+
+        def transmit(command, timeout):
+            if len(emulator.log) != position:
+                return emulator(command)
+            emulator.log.append((command, None))
+            if isinstance(failure, Exception):
+                raise failure
+            return bytes.fromhex(failure)
+
+        wire.transmit = transmit
+        with contextlib.suppress(EpdgError):
+            return Card(wire, None).authenticate(RAND, AUTN) == SUCCESS, emulator.log
+        return False, emulator.log
+
+    log = usable(-1)[1]
+    needed = [log[n][0][:5].hex() for n in range(len(log)) if not usable(n)[0]]
+    assert needed == ["00b0000009", "0088008122", "00c0000035"]
+
+
+def test_a_usim_that_cannot_be_selected_again_may_still_answer():
+    emulator = Emulator()
+    card = Card(Wire(emulator), None)
+    emulator.script["00a4"] = "6985"
+    assert card.authenticate(RAND, AUTN) == SUCCESS
+
+
+def test_a_usim_that_is_listed_but_not_there_gives_way_to_the_next():
+    emulator = Emulator()
+    emulator.root[0x2F00] = [DIRECTORY[1].replace("8907", "8908"), DIRECTORY[1]]
+    assert Card(Wire(emulator), None).authenticate(RAND, AUTN) == SUCCESS
+
+
+@pytest.mark.parametrize("content", ["000000", "00000002" + "00" * 5000])
+def test_a_file_may_be_shorter_or_longer_than_we_need(content):
+    emulator = Emulator({0x6FAD: content})
+    emulator.script["00c000000e"] = "6f00"  # No size is known.
+    emulator.script["00b0000009"] = "080910100000000020 6282"
+    info = Card(Wire(emulator), None).info
+    assert (info.imsi[-1], info.warnings) == ("2", ())
 
 
 @pytest.mark.parametrize("directory", [None, DIRECTORY[:1], ["617f" + "00" * 26, DIRECTORY[1]]])
@@ -204,7 +272,7 @@ def test_absent_files_need_no_warning():
         ({0x6FAD: "00000003"}, "mnc_length", 3, None),
         ({0x6FAD: "00000007"}, "mnc_length", None, "EF AD is ignored: an MNC cannot have 7"),
         ({0x6FB7: ["1af2ff00", "11f2ff00"]}, "emergency_numbers", NUMBERS[:1], "EF ECC record 1"),
-        ({0x6FB7: ["11f2ff00"] * 33}, "emergency_numbers", (), "exceeds 32 records"),
+        ({0x6FB7: ["11f2ff00"] * 33}, "emergency_numbers", NUMBERS[:1] * 32, "exceeds 32 records"),
         ({0x6FF5: "8005 01 c0"}, "emergency_epdg_ids", (), "EF ePDGIdEm is ignored"),
         ({0x6FF5: "ff" * 4097}, "emergency_epdg_ids", (), "more than 4096 octets"),
         ({0x6FF4: "8006 00f1dd 0001 00"}, "epdg_selection", (), "entry for 001-DD is ignored"),

@@ -13,6 +13,7 @@ import pytest
 
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.devices.cards import open_card, uicc
+from epdg_client.devices.cards.modem import Modem
 from epdg_client.sim.usim import AkaSyncFailure, CardFailure
 from tests.devices.cards.emulator import AUTN, AUTS, EPDG_FILES, RAND, Emulator
 from tests.devices.cards.modem import PtyModem
@@ -73,6 +74,29 @@ def test_half_a_line_in_the_modem_and_no_cmee_do_no_harm(modem):
     modem.answer = answer
     with contextlib.closing(open_card(modem.spec)) as card:
         assert card.info == INFO
+
+
+def test_silence_after_cmee_does_no_harm(modem, monkeypatch):
+    def read_result(self, deadline, usual=Modem._read_result):
+        if (result := usual(self, deadline)) == (None, b"+CME ERROR: time is up"):
+            raise TimeoutError
+        return result
+
+    monkeypatch.setattr(Modem, "_read_result", read_result)
+    usual = modem.answer
+    modem.answer = lambda line: b"+CME ERROR: time is up\r" if b"CMEE" in line else usual(line)
+    with contextlib.closing(open_card(modem.spec)) as card:
+        assert card.info == INFO
+
+
+@pytest.mark.parametrize("result", [b"ERROR", b"+CME ERROR: 13", b'+CSIM: 8,"90"\r\nOK'])
+@pytest.mark.parametrize("command", [b"023F00", b"022F00", b"026FAD", b"026FF5", b'"00C0'])
+def test_a_modem_may_refuse_what_is_not_needed(modem, command, result):
+    usual = modem.answer
+    modem.answer = lambda line: result + b"\r\n" if command in line else usual(line)
+    with contextlib.closing(open_card(modem.spec)) as card:
+        assert (card.info.imsi, card.info.epdg_ids) == (INFO.imsi, INFO.epdg_ids)
+        assert len(card.info.warnings) == command.startswith(b"026F")
 
 
 @pytest.mark.parametrize(
@@ -136,7 +160,7 @@ def test_closing_ends_the_wait_for_a_slow_card(modem, card):
 
 def test_an_unplugged_modem_is_a_card_failure(modem, card):
     modem.unplug()
-    assert card.authenticate(RAND, AUTN) == CardFailure(f"the modem at {modem.device} is gone.")
+    assert card.authenticate(RAND, AUTN) == CardFailure(f"the modem at {modem.device} is gone")
 
 
 def test_a_modem_in_use_is_named(modem, card):

@@ -8,6 +8,7 @@ import threading
 
 import pytest
 
+from epdg_client import replay
 from epdg_client.devices.cards.card import Card
 from tests.devices.cards.emulator import (
     AUTN,
@@ -19,11 +20,13 @@ from tests.devices.cards.emulator import (
     RES,
     Emulator,
     Wire,
+    isim_files,
     tlv,
 )
 from tests.devices.cards.modem import PtyModem
 from tests.devices.cards.test_card import INFO
 from tests.interop.pcscd import Pcscd
+from tests.interop.peerlab.plan import IMS_DOMAIN
 
 NO_SOFTWARE_USIM = ["--imsi", "--k", "--opc", "--plmn"]
 
@@ -118,7 +121,7 @@ def test_a_card_that_hangs_recovers_and_is_pulled_out(pcscd):
         assert client.authenticate()[0] == RES.hex()
         still_open = later.pop_all()
     with still_open:
-        assert client.authenticate() == ['there is no card in "Virtual PCD 00 00".']
+        assert client.authenticate() == ['there is no card in "Virtual PCD 00 00"']
 
 
 def test_a_hung_card_does_not_keep_the_process_alive(pcscd):
@@ -131,7 +134,7 @@ def test_a_hung_card_does_not_keep_the_process_alive(pcscd):
 
 
 def test_tshark_reads_our_commands_as_we_mean_them(tmp_path, tshark):
-    emulator = Emulator(pin="1234")
+    emulator = Emulator(pin="1234").with_isim()
     Card(Wire(emulator), "1234").authenticate(RAND, AUTN)
     gsmtap = bytes((2, 4, 4)) + bytes(13)  # Version, header length, type SIM.
     # tshark cannot take the refusal of a READ BINARY: it always expects the data.
@@ -141,12 +144,14 @@ def test_tshark_reads_our_commands_as_we_mean_them(tmp_path, tshark):
     command = ["text2pcap", "-q", "-u", "4729,4729", "-", capture]
     subprocess.run(command, input=dump, text=True, check=True, timeout=60)
     text = tshark(capture, tmp_path, "-V")
-    # It knows EF UST by its GSM name, and has one name for both selection files.
+    # It knows EF UST by its GSM name, and has one name for both selection files and none
+    # for an ISIM's.
     assert " ".join(re.findall(r"File ID: (?:EF\.)?(\w+) ", text)) == (
-        "MF DIR IMSI IMSI AD SST ECC ePDGId ePDGSelection ePDGIdEm ePDGSelection"
+        "MF DIR IMSI IMSI AD SST ECC ePDGId ePDGSelection ePDGIdEm ePDGSelection" + " Unknown" * 3
     )
     assert (text.count("Instruction: VERIFY CHV"), text.count("/ AUTHENTICATE (0x88)")) == (2, 1)
     assert "Malformed" not in text
+    assert re.findall(r"Channel Operation: (\w+)", text) == ["Open", "Close"]
 
 
 @pytest.fixture(params=["pcsc", "at"])
@@ -154,7 +159,7 @@ def attach(request, peerlab):
     """Return the lab, and a function that attaches with a card in a reader or in a modem."""
     lab = peerlab()
 
-    def run(card, *options):
+    def run(card, *options, command="attach"):
         with contextlib.ExitStack() as stack:
             if request.param == "at":
                 spec, env = stack.enter_context(PtyModem(card)).spec, {}
@@ -162,7 +167,7 @@ def attach(request, peerlab):
                 pcscd = request.getfixturevalue("pcscd")
                 stack.enter_context(pcscd.holding(card))
                 spec, env = "pcsc", pcscd.env
-            argv = lab.client_argv("attach", "--sim", spec, *options, without=NO_SOFTWARE_USIM)
+            argv = lab.client_argv(command, "--sim", spec, *options, without=NO_SOFTWARE_USIM)
             done = lab.run(argv, env=env)
         assert "Traceback" not in done.stderr, done.stderr
         return done.returncode, json.loads(done.stdout)
@@ -190,3 +195,16 @@ def test_attach_with_a_card(attach):
 
     status, result = run(Emulator(pin="1234"), "--pin", "4321")
     assert (status, result["error"]["code"]) == (2, "pin-wrong")
+
+
+def test_register_with_the_isim(attach, tmp_path):
+    lab, run = attach
+    user = f"001019999999999@{IMS_DOMAIN}"
+    card = Emulator().with_isim(isim_files(user, IMS_DOMAIN, [f"sip:{user}"]), sqn=7000)
+    options = "--duration", "0.2", "--linger", "0", "--record", str(tmp_path / "call")
+    status, result = run(card, *options, command="call")
+    assert (status, result["call"]["mode"]) == (0, "registered"), result
+    assert f"registered sip:{user}" in lab.log("pcscf")
+    assert "resync imsi=001019999999999 sqn_ms=7000" in lab.log("auc")
+    assert card.usim.sqn < 7000 < card.isim.sqn
+    replay(tmp_path / "call")
