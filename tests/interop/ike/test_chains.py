@@ -37,7 +37,7 @@ def openssl(folder, sent, trusted):
 
 def test_the_verdict_is_that_of_openssl_verify(tmp_path):
     verdicts, differences = Counter(), []
-    for seed in range(CHAINS):
+    for seed in sorted({*range(CHAINS), 466, 1913}):  # On those, OpenSSL 3 and 4 differ.
         sent, trusted, oddities = generate(seed)
         verdict, (valid, why) = ours(sent, trusted), openssl(tmp_path, sent, trusted)
         verdicts[verdict] += 1
