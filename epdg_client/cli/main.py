@@ -11,7 +11,7 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.cli.output import expectations, finish, options_given
 
 COMMANDS = (
-    *("demo", "select", "attach", "call", "run", "decode", "replay"),
+    *("demo", "select", "attach", "call", "run", "decode", "profile", "replay"),
     *("check", "load", "lab", "state"),
 )
 

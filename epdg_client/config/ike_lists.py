@@ -89,7 +89,7 @@ def _payloads(value: object, needed: Sequence[str]) -> tuple[str, ...]:
         value, needed, ["CERTREQ", "VID", *NotifyType.__members__], ["notify", "payload"]
     )
     for name in needed:
-        if words.count(name) != 1:
+        if words.count(name) != 1 and (name != "IDr" or name in words):  # Without: the default APN.
             raise ValueError(f"it must have {name} once")
     return words
 

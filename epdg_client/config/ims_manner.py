@@ -5,6 +5,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from epdg_client.config import values as v
 from epdg_client.config.options import Option, choice, flag, many, seconds, stored
+from epdg_client.config.sip_lists import parse_headers
 
 CODECS = ("amr-wb", "amr", "pcmu", "pcma")  # Wider bands first, as a handset has them.
 EMERG_REG_RANGES = {"r14": (2, 15), "r18": (8, 20)}  # TS 24.229 table 7.8.1.
@@ -58,4 +59,7 @@ class ImsManner(NamedTuple):
     rtp_from_anywhere: Annotated[bool, stored(v.parse_flag)] = True  # Not only as the SDP names.
     ignore_bye_cause: Annotated[bool, flag(
         "Do not fail a call that is ended with an abnormal cause.")] = False
+    sip_headers: Annotated[tuple[str, ...], stored(parse_headers)] = ()  # See docs/profiles.md.
+    register_headers: Annotated[tuple[str, ...], stored(parse_headers)] = ()
+    invite_headers: Annotated[tuple[str, ...], stored(parse_headers)] = ()
     persevere: Annotated[bool, stored(v.parse_flag)] = True  # Try each transport and P-CSCF.

@@ -37,7 +37,7 @@ class CallOptions(NamedTuple):
 
 class FileOptions(NamedTuple):
     profile: Annotated[str | None, Option("NAME|FILE", v.parse_path,
-        "The phone's manner on the wire: default, or a TOML file. Other options beat it.")] = None
+        "The phone's manner: default, android, samsung or a file. Other options beat it.")] = None
     state: Annotated[str | None, Option("FILE", v.parse_path,
         "Keep the phone switched on between runs.")] = None
     record: Annotated[str | None, Option("DIR", v.parse_path,

@@ -62,11 +62,13 @@ def load_settings(
     extra: Collection[str] = (),
     need_identity: bool = True,
     beneath: Iterable[tuple[str, Mapping[str, object]]] = (),
+    profile: tuple[str, Mapping[str, object]] | None = None,
 ) -> Loaded:
     """`given` beats the EPDG_* variables, which beat the file (`config`, or else EPDG_CONFIG).
 
     None and an empty tuple in `given` mean "not given". `extra` names the command's own keys.
     `beneath` holds further options that all of these beat, each after the name of its place.
+    `profile` is the same for a profile that is in no file, and lies beneath everything.
     """
     warnings: list[str] = []
     merged: dict[str, _Given] = {}
@@ -75,6 +77,8 @@ def load_settings(
     for layer in _layers(given, environ, config, extra, warnings):
         _overlay(merged, layer)
     merged = _over_profile(merged)
+    if profile:
+        merged = _over_manner(merged, *profile)
     settings = Settings().changed(**_parse(merged))
     origins = {key: each.origin for key, each in merged.items()}
     if not ("subscribers" in extra and "subscribers" in merged):  # Its rows complete the USIM.
@@ -126,7 +130,12 @@ def update_settings(
 def _over_profile(options: dict[str, _Given]) -> dict[str, _Given]:
     if "profile" not in options:
         return options
-    where, manner = read_profile(_parse({"profile": options["profile"]})["profile"])
+    return _over_manner(options, *read_profile(_parse({"profile": options["profile"]})["profile"]))
+
+
+def _over_manner(
+    options: dict[str, _Given], where: str, manner: Mapping[str, object]
+) -> dict[str, _Given]:
     layer = {key: _Given(value, f"{key} in {where}") for key, value in manner.items()}
     told = {key: _Given(value, f"{key} in {where}") for key, value in implied(_parse(layer))}
     return told | layer | options
@@ -299,7 +308,7 @@ def _doubts(settings: Settings) -> Iterator[str]:
         usual = mnc_length(plmn.mcc)
         if usual not in (None, len(plmn.mnc)) and plmn.mcc != TEST_MCC:
             yield f"MNCs of MCC {plmn.mcc} usually have {usual} digits. {plmn} is used as given."
-    if promises := unkept(settings.ike_manner):
+    if promises := unkept(settings):
         yield f"The phone announces what this client cannot do: {promises}."
     if identity.pin and not identity.sim:
         yield "The PIN is not used, as there is no --sim."

@@ -1,5 +1,6 @@
 """Profiles: a phone's manner as a TOML file, beneath all other options. See docs/profiles.md."""
 
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -7,16 +8,15 @@ from typing import Any
 from epdg_client.base.errors import InputError
 from epdg_client.base.files import read_toml
 from epdg_client.base.text import printable
-from epdg_client.config import values
+from epdg_client.config import sip_lists, values
 from epdg_client.config.ike_lists import PCSCF_PLACES, entries, unkept_promises
-from epdg_client.config.ike_manner import IkeManner
 from epdg_client.config.options import COMMAND_KEYS
-from epdg_client.config.settings import BY_NAME, MANNER
+from epdg_client.config.settings import BY_NAME, MANNER, Settings
 from epdg_client.config.tables import Table, check_version, unknown_key
 from epdg_client.crypto.offers import only_announced
 
 PROFILE_VERSION = 1
-SHIPPED = ("default",)  # The default is the declarations themselves; the others are files.
+SHIPPED = ("default", "android", "samsung")  # The default is the declarations themselves.
 _FOLDER = Path(__file__).with_name("profiles")
 
 
@@ -69,11 +69,25 @@ def implied(manner: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
         yield "retransmit_auth", manner["retransmit"]
 
 
-def unkept(manner: IkeManner) -> str:
+def unkept(settings: Settings) -> str:
     """Name all that the phone announces although we cannot do it."""
+    manner, ims = settings.ike_manner, settings.ims_manner
     names = [name for offer in manner.ike + manner.esp for name in only_announced(offer)]
     names += [*unkept_promises(manner.sa_init_payloads), *unkept_promises(manner.auth_payloads)]
+    names += sip_lists.unkept_promises(ims.sip_headers + ims.register_headers + ims.invite_headers)
     return ", ".join(dict.fromkeys(names))
+
+
+def as_toml(keys: Mapping[str, object]) -> str:
+    """Return the file for values that are ASCII, where JSON and TOML spell alike."""
+    text = ""
+    for key, value in {"version": PROFILE_VERSION, **keys}.items():
+        line = f"{key} = {json.dumps(value)}\n"
+        if len(line) > 100 and isinstance(value, list):
+            items = "".join(f"    {json.dumps(each)},\n" for each in value)
+            line = f"{key} = [\n{items}]\n"
+        text += line
+    return text
 
 
 def frozen_profile() -> dict[str, Any]:

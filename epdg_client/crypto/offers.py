@@ -5,7 +5,8 @@ Transforms are sent in the order of their words. One that is given by number, su
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from epdg_client.crypto.algorithms import (
     ENCRYPTIONS,
@@ -98,6 +99,20 @@ def spell(offer: Offer) -> str:
         return "-".join(each.name for each in offer.algorithms)
     named = {*map(code_of, offer.algorithms), *([] if offer.prfs else [NO_ESN])}
     return "-".join(NAMES[code] if code in named else numbered(code) for code in offer.listed)
+
+
+def spell_codes(codes: Sequence[Code], *, ike: bool, name_groups: bool = True) -> str:
+    """Spell another's proposal. What we lack, or cannot use in that place, goes by number."""
+    ciphers = [each for each in ENCRYPTIONS.values() if code_of(each) in codes]
+    ciphers = [each for each in ciphers if not ike or each.mode not in ("null", "gmac")]
+    ciphers = [each for each in ciphers if not each.icv_size] or ciphers
+    usable: list[Any] = [*ciphers, *(PRFS.values() if ike else ())]
+    usable += INTEGRITIES.values() if not any(each.icv_size for each in ciphers) else ()
+    usable += (each for each in GROUPS.values() if name_groups and (each.id or not ike))
+    named = {*map(code_of, usable), *([] if ike else [NO_ESN])}
+    if not ike and codes and [each for each in codes if each[0] == _TYPES["esn"]] == [NO_ESN]:
+        codes = codes[:-1] if codes[-1] == NO_ESN else codes  # There it goes without saying.
+    return "-".join(NAMES[code] if code in named else numbered(code) for code in codes)
 
 
 def only_announced(offer: Offer) -> Iterator[str]:

@@ -1,12 +1,14 @@
 """What the phone's registration and calls share: its ports, its P-CSCFs and its headers."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 from epdg_client.base.context import Context
 from epdg_client.base.net import Endpoint
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.endpoint import SipEndpoint
+from epdg_client.ims.sip.layout import lay_out
 from epdg_client.ims.sip.message import Header
 from epdg_client.ims.sip.transactions import T1, ServerTransaction
 from epdg_client.ims.sip.transport import Link
@@ -41,6 +43,7 @@ class Agent:
         self.endpoint = SipEndpoint(
             ctx, stack, on_request, capacity=CAPACITY, choice=options.manner.sip_transport
         )
+        self.endpoint.transport.lay_out = partial(lay_out, options.manner)
         self.endpoint.transport.perseveres = options.manner.persevere
         self.pcscfs: list[Endpoint] = []  # Best first.
         self.on_3gpp = False

@@ -5,6 +5,7 @@ import pytest
 
 from epdg_client.base.errors import InputError
 from epdg_client.config.load import load_settings
+from epdg_client.config.profile import SHIPPED
 from epdg_client.config.settings import Settings
 from epdg_client.crypto.offers import parse_offers
 
@@ -51,6 +52,13 @@ def test_a_file_names_a_profile_beside_it_or_a_shipped_one(tmp_path):
         ("version = 2", "reads up to 1"),
         ("mobik = true", "'mobike'"),
         ("mobike = 7", "mobike in the profile .*true or false"),
+        ("sa_init_payloads = ['SA', 'KE']", "Nonce once"),
+        ("auth_payloads = ['IDi', 'MOBIKE_SUPORTED']", "nearest is MOBIKE_SUPPORTED"),
+        ("cfg_attributes = ['attribute:7=abc']", "whole octets"),
+        ("idi = '{imsi}'", "its fields are"),
+        ("retransmit = []", "1 to 32"),
+        ("sip_headers = ['Via: x']", "only be placed"),
+        ('sip_headers = ["Subject: a\\r\\nTo: b"]', "sip_headers"),
         ("insecure = true", "no part of a phone's manner"),
         ("allow_live_call = true", "no part of a phone's manner"),
         ("guard_stand_ins = false", "not known"),
@@ -67,3 +75,21 @@ def test_an_unknown_name_gets_the_nearest():
     with pytest.raises(InputError, match="'default'") as caught:
         load({"profile": "defualt"})
     assert caught.value.code == "unknown-profile"
+
+
+def test_the_manual_shows_the_defaults(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/profiles.md").read_text()
+    (tmp_path / "p.toml").write_text(page.split("```toml")[1].split("```")[0])
+    found = load({"profile": tmp_path / "p.toml", "eap_only": "auto"})
+    assert found.changed(profile=None) == Settings()
+
+
+def test_what_cannot_be_done_is_warned_of():
+    def warnings(profile):
+        return load_settings({"profile": profile}, need_identity=False).warnings
+
+    assert [warnings(name) for name in SHIPPED] == [[], [], []]
+    assert warnings(SAMPLE.with_name("profile-full-v1.toml")) == [
+        "The phone announces what this client cannot do: encr:23:128, dh:27, esn:1, VID, "
+        "notify:45000, payload:200, histinfo in Supported."
+    ]

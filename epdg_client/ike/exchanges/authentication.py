@@ -187,6 +187,8 @@ class Authentication:
             "MOBIKE_SUPPORTED": options.manner.mobike,
             "EAP_ONLY_AUTHENTICATION": self._eap_only,
         }
+        if request.apn and "IDr" not in words:
+            words = (words[0], "IDr", *words[1:])
         for name, wanted in offers.items():
             if not wanted:
                 made[name] = None

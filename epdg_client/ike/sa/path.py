@@ -50,8 +50,8 @@ class Path:
     def nat_detection(self, spis: tuple[bytes, bytes]) -> list[Notify]:
         source = _NOWHERE if self.force_udp else self.local
         return [
-            Notify(NotifyType.NAT_DETECTION_SOURCE_IP, _nat_hash(spis, source)),
-            Notify(NotifyType.NAT_DETECTION_DESTINATION_IP, _nat_hash(spis, self.remote)),
+            Notify(NotifyType.NAT_DETECTION_SOURCE_IP, nat_hash(spis, source)),
+            Notify(NotifyType.NAT_DETECTION_DESTINATION_IP, nat_hash(spis, self.remote)),
         ]
 
     def detect_nat(self, message: Message) -> bool:
@@ -62,8 +62,8 @@ class Path:
         destination = message.notify(NotifyType.NAT_DETECTION_DESTINATION_IP)
         if not sources or not destination:
             return False
-        self.behind_nat = _nat_hash(spis, self.local) != destination.data
-        peer_behind_nat = _nat_hash(spis, self.remote) not in sources
+        self.behind_nat = nat_hash(spis, self.local) != destination.data
+        peer_behind_nat = nat_hash(spis, self.remote) not in sources
         self.encapsulated = self.force_udp or self.behind_nat or peer_behind_nat
         return True
 
@@ -76,5 +76,5 @@ class Path:
         return True
 
 
-def _nat_hash(spis: tuple[bytes, bytes], endpoint: Endpoint) -> bytes:
+def nat_hash(spis: tuple[bytes, bytes], endpoint: Endpoint) -> bytes:
     return hashlib.sha1(b"".join(spis) + pack_ip(endpoint.ip) + endpoint.port.to_bytes(2)).digest()

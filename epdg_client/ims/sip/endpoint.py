@@ -88,7 +88,7 @@ class SipEndpoint:
         self.transport.close()
 
     def _takes_tcp(self, request: SipMessage, link: Link, branch: str, wanted: bool) -> bool:
-        size = len(stamped(request, link, branch, tcp=False).encode())
+        size = len(self.transport.lay_out(stamped(request, link, branch, tcp=False)).encode())
         return self.transport.takes_tcp(link.remote.ip, size, wanted=wanted)
 
     def _lost(self, flow: Flow, why: str) -> None:

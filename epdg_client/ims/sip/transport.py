@@ -61,6 +61,7 @@ class SipTransport:
         self.ctx = ctx
         self.stack = stack
         self.admits: Callable[[str], bool] = lambda ip: True
+        self.lay_out: Callable[[SipMessage], SipMessage] = lambda message: message
         # Over UDP, ipsec-3gpp sends responses from the client port too (TS 33.203 7.1).
         self.udp_replies: dict[Flow, Flow] = {}
         self.falls_back = choice == "auto"
@@ -145,6 +146,7 @@ class SipTransport:
         port = self._ports.get(flow.local)
         if port is None:
             return
+        message = self.lay_out(message)
         self._trace(message, flow, sent=True, again=again)
         if not flow.tcp:
             port.udp.send(message.encode(), flow.remote)

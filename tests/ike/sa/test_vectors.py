@@ -86,6 +86,27 @@ def test_modp_groups(bits):
             exchange.secret(bad.to_bytes(size))
 
 
+@pytest.mark.parametrize(
+    ("key", "message", "output"),
+    [
+        # RFC 3566 4.6
+        (bytes(range(16)), b"", "75f0251d528ac01c4573dfd584d79f29"),
+        (bytes(range(16)), bytes(range(3)), "5b376580ae2f19afe7219ceef172756f"),
+        (bytes(range(16)), bytes(range(16)), "d2a246fa349b68a79998a4394ff7a263"),
+        (bytes(range(16)), bytes(range(20)), "47f51b4564966215b8985c63055ed308"),
+        (bytes(range(16)), bytes(range(32)), "f54f0ec8d2b9f3d36807734bd5283fd4"),
+        (bytes(range(16)), bytes(range(34)), "becbb3bccdb518a30677d5481fb6b4d8"),
+        (bytes(range(16)), bytes(1000), "f0dafee895db30253761103b5d84528f"),
+        # RFC 4434 2.1
+        (bytes(range(10)), bytes(range(20)), "0fa087af7d866e7653434e602fdde835"),
+        (bytes(range(16)) + h("edcb"), bytes(range(20)), "8cd3c93ae598a9803006ffb67c40e9e4"),
+    ],
+    ids=lambda value: str(len(value)),
+)
+def test_aes_xcbc(key, message, output):
+    assert prf(PRFS["prfaesxcbc"], key, message).hex() == output
+
+
 def test_a_modp_secret_keeps_its_leading_zeros():
     exchange = new_key_exchange(GROUPS["modp768"], lambda count: b"\xa5" * count)
     secrets = [exchange.secret(value.to_bytes(96)) for value in range(2, 600)]

@@ -1,0 +1,1 @@
+"""The manner of the phone in a capture, as a profile."""
