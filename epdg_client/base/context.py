@@ -53,6 +53,8 @@ class Context:
         self.now = 0.0
         self.epoch = epoch
         self.tracing = tracing  # Building a Trace costs time, so callers look here first.
+        # Sees each IKE or SIP message before protection. Returns what to send, or None.
+        self.hook: Callable[[str, bytes], bytes | None] | None = None
         self.dropped: dict[str, int] = {}
         self._seed = seed
         self._draws: dict[str, int] = {}
@@ -123,6 +125,12 @@ class Context:
     def emit(self, output: object) -> None:
         """Hand a Datagram or an event to the driver."""
         self._outbox.append(output)
+
+    def hooked(self, protocol: str, message: bytes) -> bytes | None:
+        result = self.hook(protocol, message) if self.hook else message
+        if self.tracing and result != message:
+            self.note(f"on_send {'changes' if result else 'drops'} the next message")
+        return result
 
     def note(self, text: str, *, warning: bool = False) -> None:
         """Tell the user something that no single message shows."""

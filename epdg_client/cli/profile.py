@@ -12,7 +12,7 @@ from epdg_client.cli.output import finish, json_option, warn
 @click.option(
     "--keys",
     type=click.Path(path_type=Path),
-    metavar="DIR",
+    metavar="DIR|LOG",
     help="The capture's keys, as for decode. Default: those in its folder.",
 )
 @click.option(

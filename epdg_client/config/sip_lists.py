@@ -17,7 +17,7 @@ OWNED = (
     *("authorization", "proxy-authorization", "security-client", "security-verify", "rack"),
 )
 # What we live up to, in each header that announces something.
-_EXTENSIONS = ("100rel", "timer", "sec-agree", "path")
+_EXTENSIONS = ("100rel", "timer", "sec-agree", "path", "precondition")
 _HONOURED = {
     "allow": ("invite", "ack", "cancel", "bye", "prack", "update", "options"),
     **dict.fromkeys(("supported", "require", "proxy-require"), _EXTENSIONS),

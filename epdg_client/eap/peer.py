@@ -157,9 +157,15 @@ class EapPeer:
         )
         return None
 
+    def introduced_as(self, identity: bytes) -> None:
+        """IDi stands in for EAP-Response/Identity (RFC 7296 3.16), whatever its form."""
+        self._sent_identity = identity.decode(errors="replace")
+
     def _outside_aka(self, request: EapPacket) -> bytes:
         if request.type == TYPE_IDENTITY:
             kind, data = TYPE_IDENTITY, self.identity.encode()
+            if not self._identity_requests:
+                self._sent_identity = self.identity
         elif request.type == TYPE_NOTIFICATION:
             kind, data = TYPE_NOTIFICATION, b""
         elif self._began or request.type == TYPE_NAK:  # No Nak may answer these (RFC 3748 2.1, 5).

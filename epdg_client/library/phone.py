@@ -41,6 +41,7 @@ class AsyncPhone:
         config: str | os.PathLike[str] | None = None,
         cellular: str | None = None,
         cellular_hook: str | Sequence[str] | None = None,
+        on_send: Callable[[Any], object] | None = None,
         **options: Any,
     ) -> None:
         try:
@@ -49,6 +50,11 @@ class AsyncPhone:
         finally:
             del options  # This frame is in the traceback too.
         self._cellular = cellular_request(cellular, cellular_hook)
+        self._hook = None
+        if on_send is not None:
+            from epdg_client.library.editing import message_hook
+
+            self._hook = message_hook(on_send)
         self._bridge: CellularBridge | None = None
         self._entered: Driver | None = None
         self._error: EpdgError | None = None
@@ -56,6 +62,7 @@ class AsyncPhone:
     async def __aenter__(self) -> Self:
         tracing = _log.isEnabledFor(logging.DEBUG)
         driver = Driver(self._settings, self._network(), on_event=_write_log, tracing=tracing)
+        driver.hook = self._hook
         if self._cellular:
             self._cellular.check(self._settings)
             self._bridge = CellularBridge(driver, self._cellular)

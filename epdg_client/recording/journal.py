@@ -202,6 +202,7 @@ LINES: dict[str, dict[str, Form]] = {
         "release": f.TEXT,
         "seed": f.HEX,
         "epoch": f.TIME,
+        "hooked": f.FLAG._replace(absent=False),
         "settings": _SETTINGS,
         "card": optional(CARD.form),
         "memory": Form(dump_memory, _load_memory),
@@ -221,6 +222,8 @@ LINES: dict[str, dict[str, Form]] = {
     "asked": {"id": f.INTEGER, "question": QUESTION},
     "finished": {"id": f.INTEGER, "outcome": OUTCOME},
     "end": {"result": RESULT},
+    # Both: what a hook was shown, and what it made of that. Only if the two differ.
+    "edited": {"number": f.INTEGER, **_BYTES, "message": optional(f.BASE64)},
     # The resolver's, which is outside the handset.
     "dns": _FRAME,
 }

@@ -54,6 +54,16 @@ class Recording:
                 "so the journal was cut short after the run"
             )
 
+    def edits(self) -> dict[int, bytes | None]:
+        """Read ahead what a hook did. Damage is left for `lines` to report in its place."""
+        found = {}
+        with suppress(InputError, ValueError):
+            for data in self._objects():
+                if isinstance(data, dict) and data.get("type") == "edited":
+                    line = load_line(data)[1]
+                    found[line["number"]] = line["message"]
+        return found
+
     def packet(self, number: int) -> bytes:
         """Return the IP packet of the next frame, which must have this number."""
         if number != self.frames + 1:

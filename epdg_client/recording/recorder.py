@@ -79,6 +79,7 @@ class Recorder:
             release=release(),
             seed=seed,
             epoch=ue.ctx.epoch,
+            hooked=ue.ctx.hook is not None,
             settings=ue.handset.settings,
             card=ue.handset.card,
             memory=ue.handset.memory,
@@ -108,6 +109,10 @@ class Recorder:
             self._frame("sent", datagram)
         else:
             self._line("unsent", size=len(datagram.data), crc=zlib.crc32(datagram.data))
+
+    def edit(self, number: int, shown: bytes, message: bytes | None) -> None:
+        """`number` counts all the messages that the hook was shown."""
+        self._line("edited", number=number, size=len(shown), crc=zlib.crc32(shown), message=message)
 
     def dns(self, datagram: Datagram) -> None:
         self._frame("dns", datagram)

@@ -28,6 +28,7 @@ from epdg_client.replaying.difference import (
     in_json,
     restore_octet,
 )
+from epdg_client.replaying.recorded_hook import RecordedHook
 from epdg_client.ue.inputs import Answer, Input, Packets, Run, feed
 from epdg_client.ue.outputs import CellularPacket, Finished, InnerPacket
 from epdg_client.ue.ue import Ue
@@ -65,7 +66,9 @@ class Replay:
         self, folder: Path, on_event: Callable[[Trace | Note], object] | None = None
     ) -> None:
         self.warnings: list[str] = []
+        self._folder = folder
         self._recording = Recording(folder)
+        self._hook: RecordedHook | None = None
         self._on_event = on_event
         self._dissector = Dissector()
         self._counts = dict.fromkeys(("sent", "received", "dns"), 0)
@@ -120,6 +123,8 @@ class Replay:
 
     def _start(self, line: Line) -> None:
         ctx = Context(line["seed"], line["epoch"], tracing=self._on_event is not None)
+        if line["hooked"]:
+            ctx.hook = self._hook = RecordedHook(self._folder)
         self._release = printable(line["release"][:40])
         try:
             self._ue = Ue(ctx, line["settings"], line["card"], line["memory"])
@@ -201,6 +206,10 @@ class Replay:
     def _sent_3gpp(self, line: Line) -> None:
         made = self._on_3gpp.popleft() if self._on_3gpp else None
         self._check_bytes("packet on 3GPP access", line, made)
+
+    def _edited(self, line: Line) -> None:
+        made = self._hook.replaced.pop(line["number"], None) if self._hook else None
+        self._check_bytes("message before the hook", line, made)
 
     def _check_bytes(self, what: str, line: Line, made: bytes | None) -> None:
         recorded = _checksum(line["size"], line["crc"])
@@ -340,6 +349,7 @@ _STEPS: dict[str, Callable[[Replay, Line], None]] = {
     "sent": Replay._sent,
     "unsent": Replay._unsent,
     "delivered": Replay._delivery,
+    "edited": Replay._edited,
     "asked": Replay._asked,
     "finished": Replay._finish,
     "end": Replay._end,

@@ -20,6 +20,7 @@ from epdg_client.ike.exchanges.trust import RootsQuestion
 from epdg_client.inner.ping import PingResult
 from epdg_client.runtime import warm_up
 from epdg_client.runtime.hints import fitted, given_options
+from epdg_client.runtime.hooking import Hooking
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.resolver import Resolver
 from epdg_client.runtime.sockets import Sockets
@@ -76,6 +77,7 @@ class Driver:
         # Told of each ePDG and resolver before the route to it is looked up.
         self.on_destination: Callable[[str], object] | None = None
         self.on_closed: Callable[[], Awaitable[None]] | None = None  # After the last packet.
+        self.hook: Callable[[str, bytes], bytes | None] | None = None  # Set it before entering.
         self.warnings: list[str] = []
         self._network = network
         self._tracing = tracing and on_event is not None
@@ -112,6 +114,8 @@ class Driver:
         try:
             epoch = time.time() if self._epoch is None else self._epoch
             self._ctx = Context(self._seed, epoch, tracing=self._tracing)
+            if self.hook:
+                self._ctx.hook = Hooking(self.hook, self._record_edit, self._break)
             self._zero = self._loop.time()
             self.ue = Ue(self._ctx, settings, self._slot.info, memory)
             self._save()  # So that a file that cannot be written shows before any packet.
@@ -375,6 +379,10 @@ class Driver:
         return self._resolver
 
     # Files. When one fails the tunnel goes on, and the error is raised on leaving.
+
+    def _record_edit(self, number: int, shown: bytes, message: bytes | None) -> None:
+        if self._recorder:
+            self._recorder.edit(number, shown, message)
 
     def _save(self) -> None:
         if self._state:

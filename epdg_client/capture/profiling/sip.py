@@ -1,7 +1,6 @@
 """The keys of a profile that the phone's REGISTER and INVITE show."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 from epdg_client.base.errors import MalformedError
@@ -95,11 +94,21 @@ def _headers(request: SipMessage, redaction: Redaction, warnings: list[str]) -> 
 
 
 def _offer(invite: SipMessage, warnings: list[str]) -> Iterator[tuple[str, object]]:
-    with suppress(MalformedError):
-        streams = parse_sdp(find_body(invite, SDP) or b"")
-        formats = next((each.formats for each in streams if each.formats), ())
-        names = dict.fromkeys(each.encoding.partition("/")[0].lower() for each in formats)
-        if known := [each for each in names if each in CODECS]:
-            yield "codec", known
-        if lacking := [each for each in names if each not in (*CODECS, "", "telephone-event")]:
-            warnings.append(f"These codecs are not offered: {', '.join(lacking)[:200]}.")
+    body = find_body(invite, SDP) or b""
+    try:
+        formats = next((each.formats for each in parse_sdp(body) if each.kind == "audio"), ())
+    except MalformedError as fault:
+        warnings.append(f"The INVITE's offer is not copied: {fault}.")
+        return
+    names = [each.encoding.partition("/")[0].lower() for each in formats]
+    if known := [each for each in dict.fromkeys(names) if each in CODECS]:
+        yield "codec", known
+    if lacking := [each for each in names if each not in (*CODECS, "", "telephone-event")]:
+        warnings.append(f"These codecs are not offered: {', '.join(dict.fromkeys(lacking))[:200]}.")
+    amr = (each for each in formats if each.encoding.upper().startswith("AMR"))
+    if len(aligned := {"octet-align=1" in each.parameters for each in amr}) == 1:
+        yield "amr_packing", "octet-aligned" if True in aligned else "bandwidth-efficient"
+    yield "telephone_event", "telephone-event" in names
+    yield "preconditions", b"\na=des:qos" in body
+    yield "rtcp", not {b"b=RS:0", b"b=RR:0"} <= {*body.split()}
+    yield "session_bandwidth", b"\nb=AS:" in body.partition(b"\nm=")[0]

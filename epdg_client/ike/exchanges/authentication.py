@@ -51,7 +51,7 @@ from epdg_client.ike.wire.constants import (
     NotifyType,
     Protocol,
 )
-from epdg_client.ike.wire.message import Message
+from epdg_client.ike.wire.message import Message, parse_message
 from epdg_client.ike.wire.negotiation import accept, propose, with_groups
 from epdg_client.ike.wire.notify3gpp import decode_backoff_timer
 from epdg_client.ike.wire.redirect import decode_gateway
@@ -213,10 +213,20 @@ class Authentication:
 
         def on_response(response: Message) -> None:
             self._dispute_timer.cancel()
+            if self._rounds == 1:
+                self._bind_idi()
             self._notifies.update((each.type, each) for each in response.all(p.Notify))
             self._step(lambda: handler(response))
 
         self._sa.request(Exchange.IKE_AUTH, payloads, on_response, self._on_silence)
+
+    def _bind_idi(self) -> None:
+        """AUTH and the keys of EAP cover IDi as it was sent, even if a hook changed it."""
+        if isinstance(sent := self._sa.last_request, bytes):
+            with suppress(MalformedError):
+                self._idi = parse_message(sent).need(p.IdI)
+        if self._peer:
+            self._peer.introduced_as(self._idi.data)
 
     def _step(self, step: Callable[[], None]) -> None:
         """Run a step. The EpdgError that it may raise is a reason to distrust the ePDG."""

@@ -103,10 +103,12 @@ class SaInit:
         payloads += lay_out(self._options.manner.sa_init_payloads, made, self._options)
         header = Header(self._spi, NO_SPI, Exchange.IKE_SA_INIT, True, False, 0)
         self._message = Message(header, payloads)
-        self._request = self._message.encode()
+        self._request = b""  # As it was sent. A hook sees it until it lets it go.
 
     def _transmit(self, count: int) -> None:
-        self._path.send_ike(self._request)
+        self._request = self._request or self._ctx.hooked("ike", self._message.encode()) or b""
+        if self._request:
+            self._path.send_ike(self._request)
         remark = f"try {count}" if count > 1 else ""
         trace(self._ctx, True, self._path.remote.ip, self._message, remark)
 

@@ -42,12 +42,11 @@ class _Outstanding:
     def __init__(
         self,
         message: Message,
-        datagrams: list[bytes],
         on_response: Callable[[Message], object],
         on_silence: Callable[[Silence], object],
     ) -> None:
         self.message = message
-        self.datagrams = datagrams
+        self.datagrams: list[bytes] = []
         self.on_response = on_response
         self.on_silence = on_silence
 
@@ -74,6 +73,7 @@ class IkeSa:
         self.initiator = initiator
         self.fragmentation = fragmentation
         self.manner = manner
+        self.last_request: Message | bytes | None = None  # As a hook let it go.
         self.closed = False
         self.last_heard = self.ctx.now
         self.on_request: RequestHandler = lambda message, path: None
@@ -87,6 +87,7 @@ class IkeSa:
         self._peer_id = peer_id
         self._outstanding: _Outstanding | None = None
         self._last_response: list[bytes] = []
+        self._withheld: Message | None = None  # A response that a hook has dropped.
         self._requests = Reassembly()
         self._responses = Reassembly()
         switch.ike[self._own_spi] = self._receive
@@ -110,7 +111,7 @@ class IkeSa:
         header = Header(*self.keys.spis, exchange, self.initiator, False, self._next_id)
         self._next_id += 1
         message = Message(header, payloads)
-        outstanding = _Outstanding(message, self._protect(message), on_response, on_silence)
+        outstanding = _Outstanding(message, on_response, on_silence)
         self._outstanding = outstanding
         patient = exchange == Exchange.IKE_AUTH
         outstanding.sending = Retransmission(
@@ -146,7 +147,7 @@ class IkeSa:
             *self.keys.spis, Exchange.INFORMATIONAL, self.initiator, False, self._next_id
         )
         message = Message(header, payloads)
-        for data in self._protect(message):
+        for data in self._protect(self._hooked(message)):
             self.path.send_ike(data)
         trace(self.ctx, True, self.path.remote.ip, message, "on the old IKE SA")
 
@@ -191,15 +192,23 @@ class IkeSa:
         self._iv_count += 1
         return self._iv_count.to_bytes(self._sealer.iv_size)
 
-    def _protect(self, message: Message, shrink: int = 0) -> list[bytes]:
+    def _hooked(self, message: Message) -> Message | bytes | None:
+        return self.ctx.hooked("ike", message.encode()) if self.ctx.hook else message
+
+    def _protect(self, message: Message | bytes | None, shrink: int = 0) -> list[bytes]:
+        if message is None:
+            return []
         room = self.path.udp_room - 4 - shrink if self.fragmentation else None
         return protect(message, self._sealer, self._next_iv, room)
 
     def _transmit(self, outstanding: _Outstanding, count: int) -> None:
-        if count == _TRIES_BEFORE_SMALLER + 1 and self.fragmentation:
+        if not outstanding.datagrams:  # Copies must be the same (2.1), so a hook sees none.
+            self.last_request = self._hooked(outstanding.message)
+            outstanding.datagrams = self._protect(self.last_request)
+        elif count == _TRIES_BEFORE_SMALLER + 1 and self.fragmentation:
             # The path may drop large datagrams (RFC 7383 2.5.2). The total must rise.
             shrink = self.path.mtu - _SMALLEST_MTU[":" in self.path.remote.ip]
-            smaller = self._protect(outstanding.message, max(shrink, 0))
+            smaller = self._protect(self.last_request, max(shrink, 0))
             if len(smaller) > len(outstanding.datagrams):
                 outstanding.datagrams = smaller
                 outstanding.sending.restart()  # A new probe starts the timers over.
@@ -262,8 +271,7 @@ class IkeSa:
             # Only the first fragment draws the response again (RFC 7383 2.6.1).
             repeated = header.message_id == self._peer_id - 1
             if repeated and unprotect(arrival.data, self._opener).number == 1:
-                for data in self._last_response:
-                    back.send_ike(data)
+                self._respond(self._withheld, back)
             return
         if (whole := self._reassemble(self._requests, arrival)) is None:
             return
@@ -272,10 +280,16 @@ class IkeSa:
             return
         response = Message(header._replace(from_initiator=self.initiator, response=True), payloads)
         self._peer_id += 1
-        self._last_response = self._protect(response)
+        self._respond(response, back)
+        trace(self.ctx, True, back.remote.ip, response)
+
+    def _respond(self, response: Message | None, back: Path) -> None:
+        """Send a response, or with None the last one again."""
+        if response:
+            self._last_response = self._protect(self._hooked(response))
+            self._withheld = None if self._last_response else response
         for data in self._last_response:
             back.send_ike(data)
-        trace(self.ctx, True, back.remote.ip, response)
 
     def _answer(self, header: Header, whole: Piece, back: Path) -> Sequence[Payload] | None:
         try:

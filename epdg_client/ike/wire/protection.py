@@ -13,7 +13,6 @@ from epdg_client.ike.wire.message import (
     HEADER_SIZE,
     PAYLOAD_HEADER,
     Message,
-    encode_payloads,
     is_protected,
 )
 
@@ -30,10 +29,14 @@ class Piece(NamedTuple):
 
 
 def protect(
-    message: Message, cipher: Cipher, next_iv: Callable[[], bytes], max_size: int | None = None
+    message: Message | bytes,
+    cipher: Cipher,
+    next_iv: Callable[[], bytes],
+    max_size: int | None = None,
 ) -> list[bytes]:
     """Encrypt a message: whole if it fits `max_size` or that is None, else as fragments."""
-    first, plaintext = encode_payloads(message.payloads)
+    whole = message if isinstance(message, bytes) else message.encode()
+    first, plaintext = whole[16], whole[HEADER_SIZE:]
 
     def room(size: int, numbering: int) -> int:
         size -= HEADER_SIZE + 4 + numbering + cipher.iv_size + cipher.icv_size
@@ -43,7 +46,8 @@ def protect(
         padding = -(len(part) + 1) % cipher.block_size
         part += bytes(padding) + bytes((padding,))
         size = 4 + len(numbering) + cipher.iv_size + len(part) + cipher.icv_size
-        clear = message.header.encode(kind, size) + PAYLOAD_HEADER.pack(following, 0, size)
+        header = whole[:16] + bytes((kind,)) + whole[17:24] + (HEADER_SIZE + size).to_bytes(4)
+        clear = header + PAYLOAD_HEADER.pack(following, 0, size)
         return cipher.seal(clear + numbering, next_iv(), part)
 
     if max_size is None or len(plaintext) <= room(max_size, 0):

@@ -147,16 +147,19 @@ class SipTransport:
         if port is None:
             return
         message = self.lay_out(message)
+        data = self.ctx.hooked("sip", message.encode())
         self._trace(message, flow, sent=True, again=again)
+        if data is None:
+            return
         if not flow.tcp:
-            port.udp.send(message.encode(), flow.remote)
+            port.udp.send(data, flow.remote)
             return
         if flow not in self._connections:
             timer = self.ctx.call_later(patience, lambda: self._lose(flow, "got no answer"))
             self._opening[flow] = _Opening(timer, [])
             self._adopt(self.stack.connect_tcp(flow.local, flow.remote))
             self._connections[flow].urgent = self.perseveres
-        self._connections[flow].send(message.encode())
+        self._connections[flow].send(data)
 
     def if_unconnected(self, flow: Flow, callback: Callable[[str], None]) -> None:
         """Tell `callback` why, if the connection that is being opened does not come up."""

@@ -40,8 +40,9 @@ class LabSa(IkeSa):
         self._gateway = gateway
         self._answered: Message | None = None
 
-    def _protect(self, message: Message, shrink: int = 0) -> list[bytes]:
-        if message.header.response and "vary-retransmission" in self._gateway.spec.faults:
+    def _protect(self, message: Message | bytes | None, shrink: int = 0) -> list[bytes]:
+        varies = "vary-retransmission" in self._gateway.spec.faults
+        if varies and isinstance(message, Message) and message.header.response:
             self._answered = message
         return super()._protect(message, shrink)
 

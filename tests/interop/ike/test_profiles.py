@@ -3,8 +3,6 @@
 import json
 from pathlib import Path
 
-import pytest
-
 from tests.cli.run import run
 
 ROOT = Path(__file__).parents[3]
