@@ -27,13 +27,45 @@ _STORY = (
     "A phone with no SIM dials 112 abroad. DNS lists three networks: the first is silent, the\n"
     "second takes no call by IMEI, the third does. All of it runs on this machine's loopback.\n"
 )
+_NEXT = "To hear it: epdg-client run call-handover --save-audio call.wav"
 
 
 @click.command("demo")
 @click.option("--record", metavar="DIR", help="Write the capture, its keys and what replay needs.")
+@click.option("--handover", is_flag=True, help="Hand a call over to Wi-Fi and back instead.")
 @json_option
-def command(record: str | None, as_json: bool) -> None:
+def command(record: str | None, handover: bool, as_json: bool) -> None:
     """Start the lab on loopback, then attach and call with no SIM."""
+    (_hand_over if handover else _call_abroad)(record, as_json)
+
+
+def _hand_over(record: str | None, as_json: bool) -> None:
+    from epdg_client.cli.output import console
+    from epdg_client.report.table import Table
+    from epdg_client.scenario import results
+    from epdg_client.scenario.experiment import Experiment
+    from epdg_client.scenario.file import read_scenario, shipped
+    from epdg_client.scenario.plan import Overrides, Plan
+
+    scenario = read_scenario(shipped()["call-handover"])._replace(repeat=1)
+    plan = Plan(scenario, Overrides({"record": record, "ip": "4"}))
+    experiment = Experiment(plan) if as_json else Experiment(plan, tracing=True, on_event=_show)
+    experiment.check()
+    if not as_json:
+        click.echo(f"{scenario.description}\n")
+    experiment.perform()
+    if not as_json:
+        table = Table(["Step", "Took, ms", "Audio gap, ms", "MOS, an estimate", "Call kept"])
+        for done in (done for run in experiment.runs[0] for done in run.steps):
+            if done.step.do in ("call", "handover"):
+                figures = "duration_ms", "audio_gap_ms", "mos", "call_kept"
+                table.add(done.step.label, *map(done.figures.get, figures))
+        console().print("", table.for_terminal())
+        console().print("", results.conditions(experiment), _NEXT, sep="\n")
+    finish(as_json, experiment.error, **results.as_json(experiment))
+
+
+def _call_abroad(record: str | None, as_json: bool) -> None:
     import asyncio
 
     from epdg_client.cli.running import drive
