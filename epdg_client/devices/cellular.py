@@ -13,7 +13,7 @@ import ipaddress
 import socket
 import struct
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from epdg_client.base.errors import EpdgError, InputError, MalformedError
@@ -28,7 +28,7 @@ _ETHERTYPES = {4: 0x0800, 6: 0x86DD}
 _ETH_P_ALL, _ARPHRD_ETHER, _IFF_UP = 3, 1, 1
 _SIOCGIFFLAGS, _SIOCGIFADDR, _SIOCGIFMTU = 0x8913, 0x8915, 0x8921
 _SOL_PACKET, _PACKET_AUXDATA, _TP_STATUS_CSUMNOTREADY = 263, 8, 8
-_SO_ATTACH_FILTER = 26
+_SO_ATTACH_FILTER, _IP_FREEBIND = 26, 15
 _DROP_ALL = ctypes.create_string_buffer(struct.pack("HBBI", 6, 0, 0, 0))  # BPF: return 0.
 _TEMPORARY, _UNUSABLE = 0x01, 0x68  # Of an IPv6 address: a duplicate, deprecated or tentative.
 _CHECKSUM_AT = {TCP: 16, UDP: 6}
@@ -89,50 +89,50 @@ def _unavailable(name: str, why: str) -> InputError:
 
 
 class CellularDevice:
-    """Make it inside the running loop. `on_packet` gets only what may be for the claimed ports."""
+    """Make it inside the running loop. `on_packet` gets only what may be for the claimed ports.
+
+    It receives at once, even if the interface or the addresses are yet to come. `connect` to send.
+    """
 
     def __init__(
-        self, name: str, addresses: Iterable[str | None], on_packet: Callable[[bytes], object]
+        self, name: str, held: tuple[str | None, str | None], on_packet: Callable[[bytes], object]
     ) -> None:
         self.name = name
-        self.addresses = [each.partition("/")[0] for each in addresses if each]
+        self.held = held
+        self._addresses = [each.partition("/")[0] for each in held if each]
         self._on_packet = on_packet
-        self._loop = asyncio.get_running_loop()
         self._sockets = contextlib.ExitStack()
         self._claims: dict[int, contextlib.ExitStack] = {}
         self._routed: dict[int, socket.socket] = {}
-        self.mtu = int.from_bytes(_ask(name, _SIOCGIFMTU)[:4], sys.byteorder)
+        self._foreign: tuple[str, int] | None = None  # Another program's datagram in fragments.
+        with self._opening():
+            every = socket.htons(_ETH_P_ALL)
+            self._link = _open(self._sockets, socket.AF_PACKET, socket.SOCK_DGRAM, every)
+            self._link.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
+            for version in map(ip_version, self._addresses):  # For ipsec-3gpp.
+                _deafen(_open(self._sockets, _FAMILIES[version], socket.SOCK_RAW, ESP))
+        loop = asyncio.get_running_loop()
+        loop.add_reader(self._link, self._read)
+        self._sockets.callback(loop.remove_reader, self._link)
+
+    def connect(self) -> int:
+        """Return the interface's MTU, or raise EpdgError."""
+        with self._opening():
+            self._link.bind((self.name, _ETH_P_ALL))
+            if self._link.getsockname()[3] == _ARPHRD_ETHER:  # The kernel must find the next hop.
+                for version in map(ip_version, self._addresses):
+                    raw = _FAMILIES[version], socket.SOCK_RAW, socket.IPPROTO_RAW
+                    sender = self._routed[version] = _open(self._sockets, *raw)
+                    sender.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self.name.encode())
+        return int.from_bytes(_ask(self.name, _SIOCGIFMTU)[:4], sys.byteorder)
+
+    @contextlib.contextmanager
+    def _opening(self) -> Iterator[None]:
         try:
-            self._open()
+            yield
         except OSError as error:
             self.close()
-            raise _unavailable(name, error.strerror or str(error)) from None
-
-    def _open(self) -> None:
-        self._index = socket.if_nametoindex(self.name)
-        self._link = link = self._socket(self._sockets, socket.AF_PACKET, socket.SOCK_DGRAM)
-        link.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
-        link.bind((self.name, _ETH_P_ALL))
-        for version in map(ip_version, self.addresses):
-            family = _FAMILIES[version]
-            _deafen(self._socket(self._sockets, family, socket.SOCK_RAW, ESP))  # For ipsec-3gpp.
-            if link.getsockname()[3] == _ARPHRD_ETHER:  # The kernel must find the next hop.
-                sender = self._socket(self._sockets, family, socket.SOCK_RAW, socket.IPPROTO_RAW)
-                sender.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, self.name.encode())
-                self._routed[version] = sender
-        self._loop.add_reader(link, self._read)
-        self._sockets.callback(self._loop.remove_reader, link)
-
-    @staticmethod
-    def _socket(
-        owner: contextlib.ExitStack, family: int, kind: int, proto: int = 0
-    ) -> socket.socket:
-        return owner.enter_context(socket.socket(family, kind | socket.SOCK_NONBLOCK, proto))
-
-    def serves(self, addresses: Iterable[str | None]) -> bool:
-        """Tell whether this is still the interface of that name, and has these addresses."""
-        same = self.addresses == [each.partition("/")[0] for each in addresses if each]
-        return same and (self._index, self.name) in socket.if_nameindex()
+            raise _unavailable(self.name, error.strerror or str(error)) from None
 
     def claim(self, ports: Iterable[int]) -> None:
         for port in ports:
@@ -143,11 +143,12 @@ class CellularDevice:
 
     def _hold(self, port: int) -> contextlib.ExitStack:
         held = contextlib.ExitStack()
-        for address in self.addresses:
+        for address in self._addresses:
             for kind in (socket.SOCK_DGRAM, socket.SOCK_STREAM):
                 with contextlib.suppress(OSError):  # Another program has it, which serves too.
-                    holder = self._socket(held, _FAMILIES[ip_version(address)], kind)
+                    holder = _open(held, _FAMILIES[ip_version(address)], kind)
                     _deafen(holder)
+                    holder.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)
                     holder.bind((address, port))
                     if kind == socket.SOCK_STREAM:
                         holder.listen()
@@ -158,9 +159,8 @@ class CellularDevice:
         version = packet[0] >> 4
         try:
             if sender := self._routed.get(version):
-                sender.sendto(
-                    packet, (unpack_ip(packet[16:20] if version == 4 else packet[24:40]), 0)
-                )
+                destination = packet[16:20] if version == 4 else packet[24:40]
+                sender.sendto(packet, (unpack_ip(destination), 0))
             else:
                 self._link.sendto(packet, (self.name, _ETHERTYPES[version]))
         except OSError as error:
@@ -175,10 +175,13 @@ class CellularDevice:
     def _read(self) -> None:
         for _ in range(BATCH):
             try:
-                data, extra, _, (_, ethertype, way, *_) = self._link.recvmsg(65535, 64)
+                data, extra, _, (name, ethertype, way, *_) = self._link.recvmsg(65535, 64)
             except OSError:  # There is no more, or the interface has gone down.
                 return
-            if way != socket.PACKET_HOST or ethertype not in _ETHERTYPES.values():
+            if (name, way) != (
+                self.name,
+                socket.PACKET_HOST,
+            ) or ethertype not in _ETHERTYPES.values():
                 continue
             offloaded = int.from_bytes(extra[0][2][:4], sys.byteorder) & _TP_STATUS_CSUMNOTREADY
             if packet := self._ours(data, offloaded=bool(offloaded)):
@@ -190,18 +193,25 @@ class CellularDevice:
             source, destination, protocol, payload, fragment = parse_packet(data)
         except MalformedError:
             return None
-        if destination not in self.addresses or (protocol, payload[:1]) in _ECHO_REQUESTS:
+        if destination not in self._addresses or (protocol, payload[:1]) in _ECHO_REQUESTS:
             return None
-        if fragment or protocol in (ESP, ICMP, ICMPV6):
+        if fragment and fragment.offset:  # Only the first one has the port.
+            return None if self._foreign == (source, fragment.id) else data
+        if protocol in (ESP, ICMP, ICMPV6):
             return data
         if protocol not in _CHECKSUM_AT or int.from_bytes(payload[2:4]) not in self._claims:
+            self._foreign = (source, fragment.id) if fragment else self._foreign
             return None
-        if not offloaded:
+        if fragment or not offloaded:
             return data
         at = _CHECKSUM_AT[protocol]  # A virtual link, or GRO, leaves the checksum unfinished.
         before, after = payload[:at], payload[at + 2 :]
         total = transport_checksum(source, destination, protocol, before + bytes(2) + after)
         return data[: data.rindex(payload)] + before + (total or 0xFFFF).to_bytes(2) + after
+
+
+def _open(owner: contextlib.ExitStack, family: int, kind: int, protocol: int = 0) -> socket.socket:
+    return owner.enter_context(socket.socket(family, kind | socket.SOCK_NONBLOCK, protocol))
 
 
 def _deafen(holder: socket.socket) -> None:

@@ -137,7 +137,8 @@ class AsyncPhone:
         if self._bridge is None:
             message = "The phone has no 3GPP interface."
             raise InputError("cellular-unavailable", message, 'Name one, as in cellular="wwan0".')
-        await (await self._bridge.join(handover=held is not None))
+        tunnel_gone = await self._bridge.join(handover=held is not None)
+        await tunnel_gone
         assert ue.cellular
         return _position("3gpp", *ue.cellular.held, held and ue.cellular.keeps(held))
 

@@ -120,6 +120,7 @@ COMMANDS = {
         release=f.SPAN,
         interface=optional(f.TEXT),
     ),
+    "expect-3gpp": Record(c.Expect3gpp, on=f.FLAG),
     "detach": Record(c.Detach),
     "hold": Record(c.Hold, seconds=f.SPAN),
     "ping": Record(

@@ -17,7 +17,8 @@ from epdg_client.config.settings import Settings
 from epdg_client.config.tables import bad_value
 from epdg_client.devices.cellular import CellularDevice, check_privilege, read_addresses
 from epdg_client.runtime.driver import Driver
-from epdg_client.ue.commands import Join3gpp
+from epdg_client.ue.cellular import not_on_3gpp
+from epdg_client.ue.commands import Expect3gpp, Join3gpp
 from epdg_client.ue.guard import check_cellular_guard
 
 HOOK_TIMEOUT = 60.0
@@ -70,7 +71,7 @@ class CellularBridge:
         self._device: CellularDevice | None = None  # It outlasts a stay, for late packets.
         self._is_up = False  # As far as the hook has been told.
         self._leaving: asyncio.Task[None] | None = None
-        driver.on_closed = self._close
+        driver.on_cellular, driver.on_closed = self._send, self._close
 
     async def join(self, *, handover: bool) -> asyncio.Future[None]:
         """Take up the interface's addresses: for a new connection, or for that of the tunnel.
@@ -78,31 +79,43 @@ class CellularBridge:
         Returns once the phone sends there, with what to await for the tunnel's end.
         """
         driver, (name, hook) = self._driver, self._request
-        if driver.ue.on_3gpp:
-            message = "The phone is already on 3GPP access."
-            raise EpdgError("already-attached", message, "Detach first.")
-        if handover and driver.ue.in_call:
-            check_cellular_guard(name, waived=driver.settings.call.allow_live_call)
         if self._leaving:
             await asyncio.shield(self._leaving)
+        if self._is_up:
+            message = "The phone is already on 3GPP access."
+            raise EpdgError("already-attached", message, "Detach first.")
+        if handover and driver.ue.in_call:  # Before the modem is told.
+            check_cellular_guard(name, waived=driver.settings.call.allow_live_call)
         self._is_up = True
         try:
-            await self._run_hook("up")
-            held = read_addresses(name, driver.settings.request.ip)
-            if handover and driver.ue.wlan is None:  # The ePDG was quicker than the hook.
-                raise driver.ue.no_tunnel()
-            mtu = self._open(held).mtu
-            release = RELEASE_WAIT if hook else 0.0
+            device = await self._bring_up(handover=handover)
+            mtu, release = device.connect(), RELEASE_WAIT if hook else 0.0
             joined = driver.submit(
-                Join3gpp(*held, mtu=mtu, handover=handover, release=release, interface=name)
+                Join3gpp(*device.held, mtu=mtu, handover=handover, release=release, interface=name)
             )
-        except EpdgError:
+            cellular = driver.ue.on_3gpp
+            if cellular is None or cellular.expected:  # A detach or a call has come between.
+                await joined
+                raise not_on_3gpp()
+        except BaseException:
+            if driver.ue.on_3gpp:
+                driver.submit(Expect3gpp(on=False))
             self._leave()
             raise
         self._claim()
-        assert driver.ue.cellular
-        driver.ue.cellular.closed.then(lambda _: self._leave())
+        cellular.closed.then(lambda _: self._leave())
         return joined
+
+    async def _bring_up(self, *, handover: bool) -> CellularDevice:
+        driver, (name, hook), early = self._driver, self._request, None
+        if handover and hook:  # The network may move the connection before the hook has ended.
+            await driver.run(Expect3gpp())
+            assert driver.ue.cellular
+            early = self._open(driver.ue.cellular.held)
+            self._claim()
+        await self._run_hook("up")
+        held = read_addresses(name, driver.settings.request.ip)
+        return early if early and early.held == held else self._open(held)
 
     async def _close(self) -> None:
         self._leave()
@@ -112,13 +125,9 @@ class CellularBridge:
             await self._leaving
 
     def _open(self, held: tuple[str | None, str | None]) -> CellularDevice:
-        if self._device and not self._device.serves(held):
+        if self._device:
             self._device.close()
-            self._device = None
-        if self._device is None:
-            name = self._request.interface
-            self._device = CellularDevice(name, held, self._driver.receive_cellular)
-            self._driver.on_cellular = self._send
+        self._device = CellularDevice(self._request.interface, held, self._driver.receive_cellular)
         return self._device
 
     def _claim(self) -> None:

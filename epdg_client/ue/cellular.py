@@ -22,6 +22,7 @@ class CellularAccess:
         self.mtu = given.mtu
         self.send: Callable[[bytes], None] = lambda packet: handset.ctx.emit(CellularPacket(packet))
         self.closed: Future[None] = Future()
+        self.expected = False  # It holds the place of one that is still to come.
         self._handset = handset
         self._interface = given.interface
         connection.accesses.append(self)
@@ -40,9 +41,9 @@ class CellularAccess:
             warning = check_cellular_guard(self._interface, waived=waived)
             self._handset.ctx.note(warning, warning=True)
 
-    def delete(self) -> None:
+    def delete(self, error: EpdgError | None = None) -> None:
         if self.up:
-            self.connection.release(self, None)
+            self.connection.release(self, error)
             self.closed.set(None)
 
 

@@ -44,6 +44,15 @@ class Join3gpp(NamedTuple):
     interface: str | None = None  # The name of a real one, which may lead anywhere.
 
 
+class Expect3gpp(NamedTuple):
+    """A modem is about to take the tunnel's connection over, so let that outlive the tunnel.
+
+    Until Join3gpp, 3GPP access only receives.
+    """
+
+    on: bool = True  # False: it came to nothing.
+
+
 class Detach(NamedTuple):
     """Stop all that runs and delete every tunnel. Gives whether the ePDG confirmed it."""
 
@@ -124,6 +133,7 @@ Command = (
     Select
     | Attach
     | Join3gpp
+    | Expect3gpp
     | Detach
     | Hold
     | Ping

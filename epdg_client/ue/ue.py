@@ -21,6 +21,7 @@ from epdg_client.sim.usim import CardInfo
 from epdg_client.ue import commands as c
 from epdg_client.ue.cellular import CellularAccess, not_on_3gpp
 from epdg_client.ue.connection import Connection, detached
+from epdg_client.ue.guard import check_cellular_guard
 from epdg_client.ue.handset import Handset, home_plmn
 from epdg_client.ue.memory import Memory
 from epdg_client.ue.outputs import Finished, InnerPacket
@@ -163,17 +164,35 @@ class Ue:
         self.lost = ending.error
         self._apply_sharing()
 
+    async def _expect_3gpp(self, command: c.Expect3gpp) -> None:
+        if command.on:
+            wlan = self._need_tunnel()
+            given = c.Join3gpp(*wlan.held, pcscf=tuple(wlan.pcscf))
+            self.cellular = CellularAccess(self.handset, wlan.connection, given)
+            self.cellular.expected = True
+        elif (cellular := self.on_3gpp) and cellular.expected:
+            if cellular.connection.accesses == [cellular]:
+                message = "The tunnel has ended, and 3GPP access did not come up in its place."
+                self.lost = EpdgError("tunnel-deleted", message, "Attach again.")
+            cellular.delete(self.lost)
+
     async def _join_3gpp(self, command: c.Join3gpp) -> None:
         """Make before break: the tunnel delivers until it is deleted (TS 23.402 8.2.1)."""
+        earlier = self.on_3gpp
+        source: WlanAccess | CellularAccess | None
         if command.handover:
-            old: WlanAccess | None = self._need_tunnel()
+            source = earlier if earlier and earlier.expected else self._need_tunnel()
         else:
-            old = next((each for each in self.tunnels if each.held == command[:2]), None)
-        if self.cellular:
-            self.cellular.delete()
-        connection = old.connection if old else Connection(self.handset)
-        command = command._replace(pcscf=command.pcscf or tuple(old.pcscf if old else ()))
+            source = next((each for each in self.tunnels if each.held == command[:2]), None)
+        connection = source.connection if source else Connection(self.handset)
+        if command.interface and connection.calling and connection.calling.in_call:
+            waived = self.handset.settings.call.allow_live_call
+            check_cellular_guard(command.interface, waived=waived)  # The call stays where it is.
+        old = next((each for each in self.tunnels if each.connection is connection), None)
+        command = command._replace(pcscf=command.pcscf or tuple(source.pcscf if source else ()))
         cellular = self.cellular = CellularAccess(self.handset, connection, command)
+        if earlier:
+            earlier.delete()
         if old and command.after:
             await self.ctx.sleep(command.after)
         if cellular.up:
@@ -276,7 +295,8 @@ class Ue:
 
     async def _call(self, command: c.Call) -> "CallResult":
         decided_at, wlan = self.ctx.now, self._emergency()
-        if self.in_call and not (wlan and wlan.session.deleting):
+        going = wlan and wlan.session.deleting and wlan.connection.accesses == [wlan]
+        if self.in_call and not going:
             raise EpdgError("call-in-progress", "The phone is in a call.", "Let it end first.")
         if command.over == "3gpp":
             if self.on_3gpp is None:
@@ -321,6 +341,7 @@ _HANDLERS: dict[type, Callable[[Ue, Any], Awaitable[object]]] = {
     c.Select: Ue._select,
     c.Attach: Ue._attach,
     c.Join3gpp: Ue._join_3gpp,
+    c.Expect3gpp: Ue._expect_3gpp,
     c.Detach: Ue._detach,
     c.Hold: Ue._hold,
     c.Ping: Ue._ping,
