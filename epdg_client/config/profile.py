@@ -42,6 +42,9 @@ def read_profile(name: str) -> tuple[str, dict[str, Any]]:
         raise InputError("unknown-profile", message, hint) from None
     check_version(table, PROFILE_VERSION)
     found = table.rest()
+    if not found:  # As a failed `epdg-client profile ... > FILE` leaves it.
+        hint = "Write it again, or give --profile default."
+        raise InputError("bad-value", f"There is no setting in {where}.", hint)
     for key in found:
         if key in MANNER:
             continue

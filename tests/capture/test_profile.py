@@ -121,6 +121,26 @@ async def test_a_shipped_profile_attaches(tmp_path, name):
         assert keys[key] == shipped[key]
 
 
+@in_virtual_time
+async def test_a_call_has_the_headers_and_the_offer_of_the_captured_one(tmp_path):
+    def shown(session, method):
+        message = next(each.message for each in session.sip if each.message.method == method)
+        names = [name for name, _ in message.headers if name not in ("X-Padding", "Route")]
+        return [name for name in names if name != "Authorization"], message.body
+
+    theirs = read_sessions(THIRD_PARTY / "rekeys-and-calls/capture.pcap", None)[0]
+    profile = written(tmp_path, as_toml(profile_of(theirs).keys))
+    options = {"ike": "aes128-sha256-ecp256", "pcscf_attributes": "20,21"}
+    ours = await recorded(tmp_path / "r", Call("112", 0.1), profile=profile, **options)
+    assert shown(ours, "INVITE")[0] == shown(theirs, "INVITE")[0]
+    assert [each for each in shown(ours, "REGISTER")[0] if each != "Expires"] == (
+        shown(theirs, "REGISTER")[0]
+    )
+    offer = shown(ours, "INVITE")[1]
+    assert b" RTP/AVP 0\r\n" in offer and b"qos" not in offer
+    assert {each.transport for each in ours.sip} == {"tcp"}
+
+
 def test_the_command():
     status, out, errors = run("profile", THIRD_PARTY / "wrong-key/capture.pcap")
     keys = tomllib.loads(out)

@@ -50,6 +50,7 @@ def test_a_file_names_a_profile_beside_it_or_a_shipped_one(tmp_path):
     ("text", "said"),
     [
         ("version = 2", "reads up to 1"),
+        ("", "no setting in the profile"),
         ("mobik = true", "'mobike'"),
         ("mobike = 7", "mobike in the profile .*true or false"),
         ("sa_init_payloads = ['SA', 'KE']", "Nonce once"),

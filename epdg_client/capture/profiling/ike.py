@@ -132,11 +132,13 @@ class IkeReading:
         yield "idi", self._typed("IDi", idi, "rfc822") + form
         if idr is None:
             return
-        name = idr.data.decode("latin-1")
+        name, prefix = idr.data.decode("latin-1"), self._typed("IDr", idr, "fqdn")
+        if idr.type not in _ID_NAMES:
+            return
         if self._redaction.reveals(name):
             self._warn("The IDr is left out, as it may hold an identity.")
             return
-        yield "idr", self._typed("IDr", idr, "" if ":" in name else "fqdn") + name
+        yield "idr", (prefix or ("fqdn:" if ":" in name else "")) + name
         if not re.search("sos|emerg|911|112", name.lower()):
             self._warn(f"The IDr {shown(idr.data)} may be a normal APN: if so, give it as --apn.")
             return

@@ -32,7 +32,10 @@ _MADE = {
 # What we send unasked, and a phone may do without.
 _OPTIONAL = {
     "REGISTER": ("Supported", "P-Access-Network-Info"),
-    "INVITE": ("Allow", "Supported", "Accept", "P-Access-Network-Info", "P-Preferred-Identity"),
+    "INVITE": (
+        *("Allow", "Supported", "Accept", "P-Early-Media"),
+        *("P-Access-Network-Info", "P-Preferred-Identity"),
+    ),
 }
 
 

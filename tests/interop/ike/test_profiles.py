@@ -74,3 +74,12 @@ def test_entries_that_have_no_name(shared_lab, tshark, tmp_path):
     assert init["notify.msgtype"] == ["16389", "16388", "45000"]
     assert (init["vid_bytes"], init["tf.id.encr"]) == (["4048b7d5"], ["23", "12"])
     assert auth["cfg.attr.type"] == ["2", "1", "20", "16391", "16392"]
+
+
+def test_wireshark_and_decode_read_a_recording_under_aes_xcbc(peerlab, tshark, tmp_path):
+    suites = "--ike", "aes128-aesxcbc-ecp256", "--esp", "aes128-aesxcbc"
+    capture = attach(peerlab(*suites), tmp_path, *suites)
+    assert requests(tshark, capture, *FIELDS)[-1]["tf.id.integ"] == ["5"]
+    assert len(tshark(capture, tmp_path, "-Y", "icmp").splitlines()) == 6
+    status, ladder, _ = run("decode", capture)
+    assert (status, ladder.lower().count("echo re")) == (0, 6)

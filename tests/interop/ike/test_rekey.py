@@ -10,6 +10,7 @@ from tests.interop.peerlab.system import wait_for
 
 HOST = "203.0.113.10"
 TIMERS = ("--child-rekey", "2", "--ike-rekey", "3")
+XCBC = ("--ike", "aes128-aesxcbc-ecp256", "--esp", "aes128-aesxcbc")
 PFS = ("--esp", "aes128gcm16-ecp256")
 
 
@@ -19,6 +20,7 @@ def test_400_pings_return_whoever_rekeys(peerlab, tmp_path_factory):
         ((), TIMERS),
         ((*TIMERS, *PFS, "--nat"), ()),
         (PFS, TIMERS),
+        ((*TIMERS, *XCBC), XCBC),
         (
             ("--child-rekey", "1", "--ike-rekey", "2"),
             ("--child-rekey", "1.05", "--ike-rekey", "2.1"),
@@ -35,7 +37,7 @@ def test_400_pings_return_whoever_rekeys(peerlab, tmp_path_factory):
         tunnel = result["tunnel"]
         assert (result["ping"]["received"], tunnel["reattaches"]) == (400, 0), case
         assert tunnel["child_rekeys"] >= 2 and tunnel["ike_rekeys"] >= 1, case
-        assert tunnel["esp"].endswith("ecp256") or "--esp" not in case[0], case
+        assert tunnel["esp"].endswith("ecp256") or PFS[1] not in case[0], case
         assert result["warnings"] == [], case
         assert has_no_sa(lab), case
 
