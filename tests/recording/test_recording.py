@@ -160,11 +160,12 @@ def test_a_call_replays_whether_or_not_amr_is_installed(tmp_path, monkeypatch, t
     assert replay(tmp_path)["result"]["call"]["codec"] == "pcmu"
 
 
-def test_a_call_in_amr_asks_for_the_library(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("codec", "package"), [("amr", "amrnb0"), ("amr-wb", "libvo-amrwbenc0")])
+def test_a_call_in_amr_asks_for_the_library(tmp_path, monkeypatch, codec, package):
     monkeypatch.setattr(amr, "library", lambda _: _Library())
-    assert record_call(tmp_path, codec="amr").codec == "amr"
+    assert record_call(tmp_path, codec=codec).codec == codec
     monkeypatch.setattr(amr, "library", lambda _: None)
-    with pytest.raises(InputError, match="libopencore-amrnb0"):
+    with pytest.raises(InputError, match=package):
         replay(tmp_path)
 
 

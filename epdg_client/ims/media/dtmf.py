@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from epdg_client.base.errors import MalformedError
@@ -23,8 +23,17 @@ def event_format(rate: int, payload_type: int | None = None) -> Format:
     return Format(number, f"telephone-event/{rate}", "0-15")
 
 
+def rate_of(events: Format) -> int:
+    return int(events.encoding.split("/")[1])
+
+
 def find(formats: Iterable[Format], rate: int) -> Format | None:
     return next((each for each in formats if each.is_(f"telephone-event/{rate}")), None)
+
+
+def choose(formats: Sequence[Format], rate: int) -> Format | None:
+    """Events should have the codec's rate (2.1), but many peers have them only at 8 kHz."""
+    return find(formats, rate) or find(formats, 8000)
 
 
 def event_types(formats: Iterable[Format]) -> frozenset[int]:

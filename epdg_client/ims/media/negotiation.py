@@ -26,7 +26,7 @@ class Audio(NamedTuple):
     peer: Peer
     codec: Codec
     payload_type: int
-    events: Format | None  # The peer's telephone-event at the codec's rate.
+    events: Format | None  # The peer's telephone-event.
 
 
 class Text(NamedTuple):
@@ -132,8 +132,8 @@ class Negotiation:
         typed = self._text_stream(streams) if "text" in self._ports else None
         agreed = self._agree(audio, number, typed)
         formats = [agreed.codec.format(number)]
-        if agreed.events:
-            formats.append(dtmf.event_format(agreed.codec.rate, agreed.events.payload_type))
+        if events := agreed.events:
+            formats.append(dtmf.event_format(dtmf.rate_of(events), events.payload_type))
         self._streams = []
         for theirs in streams:
             ours = Stream(theirs.kind, 0, theirs.protocol, theirs.tokens[:1])
@@ -217,7 +217,7 @@ class Negotiation:
     def _agree(self, audio: Stream, number: int, typed: Stream | None) -> Audio:
         codec, events = self.codecs[number], audio.formats if self._manner.telephone_event else ()
         peer = self._peer(audio, self.audio.peer if self.audio else None)
-        self.audio = Audio(peer, codec, number, dtmf.find(events, codec.rate))
+        self.audio = Audio(peer, codec, number, dtmf.choose(events, codec.rate))
         self.events = dtmf.event_types(events)
         self.text, self.text_types = None, {}
         if typed and (formats := text.Formats.of(typed.formats)):

@@ -70,12 +70,10 @@ def build_rtcp(report: Report, cname: str) -> bytes:
     )
 
 
-def parse_rtcp(data: bytes) -> Report:
-    """Other packets than reports and BYE are passed over."""
-    if data[1:2] not in (bytes([SR]), bytes([RR])):
-        raise MalformedError("the RTCP packet does not begin with a report")
+def parse_rtcp(data: bytes) -> Report | None:
+    """Only reports and BYE are read. None: it begins with another type, as a keep-alive may."""
     sender, blocks, bye, at = None, [], False, 0
-    while at < len(data):
+    while at < max(len(data), 1):
         reader = Reader(data[at:], "the RTCP packet")
         first, kind, words = reader.unpack(_HEADER)
         if first >> 6 != 2:
@@ -89,4 +87,6 @@ def parse_rtcp(data: bytes) -> Report:
             for _ in range(first & 31):
                 ssrc, fraction, lost, *rest = body.unpack(_BLOCK)
                 blocks.append(Block(ssrc, fraction, int.from_bytes(lost, signed=True), *rest))
+    if data[1] not in (SR, RR):
+        return None
     return Report(int.from_bytes(data[4:8]), sender, tuple(blocks), bye)

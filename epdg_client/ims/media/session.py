@@ -14,6 +14,7 @@ from epdg_client.ims.media.arrivals import PACKET_TIME, Arrivals
 from epdg_client.ims.media.codecs import Codec, Coder
 from epdg_client.ims.media.negotiation import Negotiation
 from epdg_client.ims.media.rtp import RATE, RtpPacket, parse_rtp
+from epdg_client.ims.media.sdp import Format
 from epdg_client.ims.media.stream import RtpStream
 from epdg_client.inner.stack import IpStack
 
@@ -224,7 +225,7 @@ class MediaSession:
             return
         timestamp = self._timestamp + tick * stream.rate // PACKETS_A_SECOND
         if agreed.events and self._answered is not None and (step := next(self._steps, None)):
-            self._press(step, agreed.events.payload_type, timestamp)
+            self._press(step, agreed.events, timestamp)
             return
         pcm, size = _TONE, 2 * SAMPLES
         if self._content.audio is not None:
@@ -238,11 +239,11 @@ class MediaSession:
         agreed = self._followed.audio
         return bool(agreed and agreed.events and dtmf.takes(agreed.events, key))
 
-    def _press(self, step: dtmf.Step, payload_type: int, timestamp: int) -> None:
+    def _press(self, step: dtmf.Step, events: Format, timestamp: int) -> None:
         if step.age == 0:
             self._pressed, self._pressed_at = self._pressed + step.key, timestamp
-        payload = step.payload(self._audio.rate // PACKETS_A_SECOND)
-        self._audio.send(payload_type, self._pressed_at, payload, marker=step.age == 0)
+        payload = step.payload(dtmf.rate_of(events) // PACKETS_A_SECOND)
+        self._audio.send(events.payload_type, self._pressed_at, payload, marker=step.age == 0)
 
     def _type(self) -> None:
         assert self._text is not None and self._started is not None

@@ -170,6 +170,8 @@ class RtpStream:
         except MalformedError as error:
             self._ctx.drop("rtcp-malformed", error)
             return
+        if report is None:
+            return
         now = self._ctx.now
         self.reports_received += 1
         if report.sender:

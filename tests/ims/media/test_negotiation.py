@@ -83,6 +83,11 @@ def test_an_answer_keeps_the_telephone_event_of_its_codec(codecs, formats):
     assert parse_sdp(Call(codecs).sdp.answer(CORE))[0].tokens == tuple(formats.split())
 
 
+def test_events_at_8_khz_are_kept_beside_a_wideband_codec():
+    answer = Call(ALL).sdp.answer(CORE.replace(b" 105 106", b" 106"))
+    assert b"RTP/AVP 100 106\r\n" in answer and b"106 telephone-event/8000" in answer
+
+
 def test_each_dialog_is_answered_against_the_first_offer():
     call = Call()
     call.sdp.offer()

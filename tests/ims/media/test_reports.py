@@ -37,7 +37,8 @@ def test_the_layout():
 @given(st.sampled_from([b"\x80\xc8", b"\x81\xc9\0\7", b""]), st.binary(max_size=60))
 def test_any_bytes_raise_only_our_error(start, rest):
     with contextlib.suppress(MalformedError):
-        assert len(parse_rtcp(start + rest).blocks) <= 2
+        report = parse_rtcp(start + rest)
+        assert report is None or len(report.blocks) <= 2
 
 
 def test_our_report_says_what_was_sent_lost_and_when_theirs_came():
@@ -60,6 +61,7 @@ def test_the_peers_report_gives_the_other_direction_and_the_round_trip():
     blocks = Block(ours.ssrc, 0, 3, 0, 40, ours.sender.middle, 16384), Block(1, 0, 99, 0, 99)
     tell(call, build_rtcp(Report(7, None, blocks), "x"))
     tell(call, b"\x80\xc8\0\7")
+    tell(call, b"\x80\xcc\0\2\0\0\0\7PING")
     result = call.media.stop()
     assert (result.peer_rtp_lost, result.peer_jitter_ms, result.round_trip_ms) == (3, 5, 80)
     assert (result.rtcp_received, call.ctx.dropped) == (1, {"rtcp-malformed": 1})

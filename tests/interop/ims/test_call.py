@@ -12,7 +12,7 @@ import pytest
 from tests.interop.peerlab.handle import CLIENT
 from tests.interop.peerlab.system import wait_for
 
-LOCATION = ("--location", "48.2,16.37,40")
+LOCATION = ("--location", "48.2,16.37,40", "--civic", "country=AT,street=Bäckerstraße & Co")
 SHORT = ("--duration", "0.2", "--linger", "0")
 
 
@@ -44,6 +44,7 @@ def test_registers_is_answered_and_hears_its_own_audio(shared_lab, tmp_path, ver
     pcscf, psap = lab.log("pcscf")[before[0] :], lab.log(f"psap{version}_sip")[before[1] :]
     assert "algorithm=AKAv1-MD5" in pcscf and f"registered sip:{lab.env['imsi']}@" in pcscf
     assert "<gml:pos>48.2 16.37</gml:pos>" in psap and "From: <tel:+15555550100>" in psap
+    assert "<ca:RD>Bäckerstraße &amp; Co</ca:RD>" in psap
     assert re.findall(r"^([A-Z]+) \S+ SIP/2.0", psap, re.M) == ["INVITE", "ACK", "BYE"]
 
     with wave.open(str(heard)) as file:
@@ -175,6 +176,6 @@ def test_tshark_reads_the_sip_inside_the_nested_esp(tshark, tmp_path, algorithm,
     assert [row[1] for row in rows] == ladder.split()
     layers = [row[2].replace("True", "1") for row in rows]
     assert layers == ["1"] * 2 + ["1,1"] * 12  # One good ICV for each layer of ESP.
-    assert "ipsec-3gpp" in rows[4][3] and "48.2 16.37" in rows[4][4]
+    assert "ipsec-3gpp" in rows[4][3] and "48.2 16.37" in rows[4][4] and "AT," in rows[4][4]
     faults = "_ws.malformed || esp.icv_bad == 1 || (sip && _ws.expert.severity >= note)"
     assert tshark(recording / "capture.pcapng", recording, "-Y", faults) == ""

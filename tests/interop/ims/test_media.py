@@ -1,4 +1,4 @@
-"""SDP, RTP and AMR against tshark and sox. Needs tshark, sox and libopencore-amrnb0."""
+"""SDP, RTP, RTCP, AMR, DTMF and text against tshark and sox. Needs the AMR libraries."""
 
 import struct
 import subprocess
@@ -7,9 +7,9 @@ from itertools import pairwise
 import pytest
 
 from epdg_client.devices.wav import read_wav
-from epdg_client.ims.media.amr import unpack_payload
+from epdg_client.ims.media.amr import BANDS, NARROW, unpack_payload
 from epdg_client.ims.media.codecs import usable_codecs
-from tests.ims.media.harness import PEER, Call, sdp
+from tests.ims.media.harness import PEER, UE, Call, sdp
 
 RAW = ["-t", "raw", "-r", "8000", "-c", "1", "-e", "signed", "-b", "16", "-L"]
 
@@ -30,24 +30,36 @@ def samples(pcm):
     return [sample for (sample,) in struct.iter_unpack("<h", pcm)]
 
 
-def amr_call(parameters):
-    call = Call(["amr"])
-    call.sdp.take_answer(sdp("96", "a=rtpmap:96 AMR/8000", f"a=fmtp:96 {parameters}"))
+def amr_call(parameters, codec="amr"):
+    call, encoding = Call([codec]), "AMR/8000" if codec == "amr" else "AMR-WB/16000"
+    call.sdp.take_answer(sdp("96", f"a=rtpmap:96 {encoding}", f"a=fmtp:96 {parameters}"))
     call.media.start()
     return call
 
 
-def test_tshark_follows_our_offer_to_the_rtp():
-    call = Call(codecs=())
+def offering(**content):
+    """Return a call whose first packet is an INVITE, from which tshark learns the formats."""
+    call = Call(codecs=(), **content)
     offer = call.sdp.offer()
     head = f"INVITE urn:service:sos SIP/2.0\r\nCall-ID: 1\r\nCSeq: 1 INVITE\r\nl: {len(offer)}\r\n"
     invite = f"{head}Content-Type: application/sdp\r\n\r\n".encode() + offer
     call.far.open_udp(PEER._replace(port=5060), lambda *_: None)
     call.stack.send_udp(call.media.local._replace(port=5060), PEER._replace(port=5060), invite)
+    return call
+
+
+def test_tshark_follows_our_offer_to_the_rtp():
+    call = offering()
     call.sdp.take_answer(sdp("8"))
     call.media.start()
     rows = tshark(call.packets, ["sdp.mime.type", "rtp.p_type", "rtp.seq", "rtp.marker"])
-    assert rows[0] == ["PCMU,PCMA,AMR", "", "", "", ""]
+    assert rows[0] == [
+        "AMR-WB,AMR-WB,AMR,AMR,PCMU,PCMA,telephone-event,telephone-event",
+        "",
+        "",
+        "",
+        "",
+    ]
     assert rows[1][:3] == ["", "8", str(call.heard[0].sequence)]
     assert rows[1][3:] in (["1", ""], ["True", ""])
 
@@ -56,11 +68,17 @@ def test_tshark_follows_our_offer_to_the_rtp():
     ("parameters", "layout"),
     [("", "RFC 3267 BW-efficient"), ("octet-align=1;", "RFC 3267 octet aligned")],
 )
-def test_tshark_reads_every_amr_mode(parameters, layout):
-    packets = [amr_call(f"{parameters}mode-set={mode}").packets[0] for mode in range(8)]
+@pytest.mark.parametrize(
+    ("codec", "band", "field", "modes"),
+    [("amr", "Narrowband", "nb", 8), ("amr-wb", "Wideband", "wb", 9)],
+)
+def test_tshark_reads_every_amr_mode(parameters, layout, codec, band, field, modes):
+    packets = [amr_call(f"{parameters}mode-set={n}", codec).packets[0] for n in range(modes)]
     options = ["-dudp.port==6000,rtp", "-drtp.pt==96,amr", f"-oamr.encoding.version:{layout}"]
-    rows = tshark(packets, ["amr.nb.cmr", "amr.nb.toc.ft"], *options)
-    assert rows == [["15", str(mode), ""] for mode in range(8)]
+    rows = tshark(
+        packets, [f"amr.{field}.cmr", f"amr.{field}.toc.ft"], *options, f"-oamr.mode:{band} AMR"
+    )
+    assert rows == [["15", str(mode), ""] for mode in range(modes)]
 
 
 def test_sox_hears_the_same_tone_in_our_amr_as_we_do():
@@ -68,7 +86,7 @@ def test_sox_hears_the_same_tone_in_our_amr_as_we_do():
     call.run(1)
     stored = b"#!AMR\n"
     for n, packet in enumerate(list(call.heard)):
-        (frame,) = unpack_payload(packet.payload, octet_aligned=False)[1]
+        (frame,) = unpack_payload(packet.payload, NARROW, octet_aligned=False)[1]
         stored += bytes([frame.type << 3 | 4]) + frame.data
         call.ctx.now = 1 + n * 0.02
         call.say(n, 160 * n, packet.payload, 96)
@@ -80,16 +98,73 @@ def test_sox_hears_the_same_tone_in_our_amr_as_we_do():
     assert max(levels) > 4000
 
 
+def test_sox_hears_the_tone_in_our_amr_wb():
+    call, stored = amr_call("", "amr-wb"), b"#!AMR-WB\n"
+    call.run(1)
+    assert (call.heard[1].timestamp - call.heard[0].timestamp) % 2**32 == 320
+    for packet in call.heard:
+        (frame,) = unpack_payload(packet.payload, BANDS["amr-wb"], octet_aligned=False)[1]
+        stored += bytes([frame.type << 3 | 4]) + frame.data
+    levels = samples(run("sox", "-t", "amr-wb", "-", *RAW, "-", data=stored))[4000:]
+    assert sum(a < 0 <= b for a, b in pairwise(levels)) == pytest.approx(200, abs=2)
+    assert max(levels) > 4000
+
+
+def test_tshark_reads_our_keys():
+    call = offering(dtmf="#")
+    call.sdp.take_answer(sdp("0 111", "a=rtpmap:111 telephone-event/8000"))
+    call.media.start()
+    call.run(0.3)
+    fields = [f"rtpevent.{each}" for each in ("event_id", "volume", "duration")]
+    ends = tshark(call.packets, fields, "-Yrtpevent.end_of_event==1")
+    assert ends == [["11", "10", "800", ""]] * 3
+    going = tshark(call.packets, fields, "-Yrtpevent.end_of_event==0")
+    assert going == [["11", "10", str(160 * n), ""] for n in range(1, 5)]
+
+
+def test_tshark_reads_our_reports():
+    call = offering()
+    call.sdp.take_answer(sdp())
+    call.media.start()
+    for n in 10, 11, 13:
+        call.say(n, 0)
+    call.run(0.5)
+    call.media.stop_sending()
+    names = "pt sender.packetcount sender.octetcount ssrc.fraction ssrc.cum_nr ssrc.high_seq"
+    fields = [f"rtcp.{each}" for each in (*names.split(), "sdes.text")]
+    assert tshark(call.packets, fields, "-Yrtcp.length_check==1") == [
+        ["200,202", "1", "160", "", "", "", UE, ""],
+        ["200,202,203", "25", "4000", "64", "1", "13", UE, ""],
+    ]
+
+
+def test_tshark_reads_our_text_and_its_repeats():
+    call = offering(text="Hilfe, Feuer")
+    call.far.open_udp(PEER._replace(port=6002), lambda *_: None)
+    text = "m=text 6002 RTP/AVP 100 98", "a=rtpmap:100 red/1000", "a=rtpmap:98 t140/1000"
+    call.sdp.take_answer(sdp("0", *text))
+    call.media.start()
+    call.run(1)
+    fields = ["rtp.p_type", "rtp.timestamp-offset", "rtp.block-length", "rtp.payload"]
+    rows = tshark(call.packets, fields, "-Yrtp && udp.port==6002")
+    offsets = [("0,0", "0,0"), ("300,300", "0,11"), ("600,300", "11,4"), ("600,300", "4,0")]
+    assert [(*row[:3], row[4]) for row in rows] == [("100,98,98,98", *n, "") for n in offsets]
+    blocks = [bytes.fromhex(each).decode() for each in rows[1][3].split(",")[-2:]]
+    assert blocks == ["\ufeffHilfe, F", "euer"]
+
+
 def test_a_mode_request_is_followed_one_step_every_second_frame():
     call = amr_call("mode-set=0,2,4,7")
     call.say(0, 0, b"\x27\xc0", 96)  # Asks for mode 2, and has no data.
     call.run(0.16)
-    sent = [unpack_payload(each.payload, octet_aligned=False)[1][0].type for each in call.heard]
+    sent = [
+        unpack_payload(each.payload, NARROW, octet_aligned=False)[1][0].type for each in call.heard
+    ]
     assert sent == [7, 7, 4, 4, 2, 2, 2, 2]
 
 
 def test_an_amr_only_peer_is_reached_by_default():
-    assert usable_codecs() == ("pcmu", "pcma", "amr")
+    assert usable_codecs() == ("amr-wb", "amr", "pcmu", "pcma")
     call = Call(codecs=())
     call.echo(["amr"])
     call.media.start()
