@@ -15,6 +15,7 @@ MAX_AUDIO_SECONDS = 1800
 MAX_SKEW_SECONDS = 2  # Between timestamps and arrivals, before we go by arrival again.
 
 _HEADER = struct.Struct("!BBHII")
+_STUN_COOKIE = bytes.fromhex("2112a442")
 
 
 class RtpPacket(NamedTuple):
@@ -49,6 +50,11 @@ def parse_rtp(data: bytes) -> RtpPacket:
             raise MalformedError("the RTP padding has a wrong length")
         payload = payload[: -data[-1]]
     return RtpPacket(second & 0x7F, sequence, timestamp, ssrc, payload, bool(second >> 7))
+
+
+def is_keep_alive(data: bytes) -> bool:
+    """Peers hold a media port open with empty datagrams or with STUN (RFC 6263 4)."""
+    return not data or (data[0] < 4 and data[4:8] == _STUN_COOKIE)
 
 
 def signed(difference: int, bits: int) -> int:

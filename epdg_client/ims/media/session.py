@@ -13,7 +13,7 @@ from epdg_client.ims.media import dtmf, text
 from epdg_client.ims.media.arrivals import PACKET_TIME, Arrivals
 from epdg_client.ims.media.codecs import Codec, Coder
 from epdg_client.ims.media.negotiation import Negotiation
-from epdg_client.ims.media.rtp import RATE, RtpPacket, parse_rtp
+from epdg_client.ims.media.rtp import RATE, RtpPacket, is_keep_alive, parse_rtp
 from epdg_client.ims.media.sdp import Format
 from epdg_client.ims.media.stream import RtpStream
 from epdg_client.inner.stack import IpStack
@@ -276,7 +276,7 @@ class MediaSession:
             elif self._admit(stream, packet, None):
                 self._keys.take(packet)
         except MalformedError as error:
-            ctx.drop("rtp-malformed", error)
+            self._unreadable(data, error)
 
     def _receive_text(self, data: bytes, remote: Endpoint) -> None:
         assert self._text is not None
@@ -288,6 +288,10 @@ class MediaSession:
             elif self._admit(self._text, packet, text.RATE):
                 self._transcript.take(packet, redundant=redundant)
         except MalformedError as error:
+            self._unreadable(data, error)
+
+    def _unreadable(self, data: bytes, error: MalformedError) -> None:
+        if not (self._from_anywhere and is_keep_alive(data)):  # Else all but RTP is counted.
             self._ctx.drop("rtp-malformed", error)
 
     def _refuse(self, stream: RtpStream, packet: RtpPacket) -> None:

@@ -9,7 +9,7 @@ from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint
 from epdg_client.ims.media.arrivals import Arrivals
 from epdg_client.ims.media.rtcp import Block, Report, SenderInfo, build_rtcp, ntp_time, parse_rtcp
-from epdg_client.ims.media.rtp import Reception, RtpPacket, build_rtp
+from epdg_client.ims.media.rtp import Reception, RtpPacket, build_rtp, is_keep_alive
 from epdg_client.inner.stack import IpStack, UdpSocket
 
 K = TypeVar("K")
@@ -168,7 +168,8 @@ class RtpStream:
         try:
             report = parse_rtcp(data)
         except MalformedError as error:
-            self._ctx.drop("rtcp-malformed", error)
+            if not is_keep_alive(data):
+                self._ctx.drop("rtcp-malformed", error)
             return
         if report is None:
             return

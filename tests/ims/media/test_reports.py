@@ -99,6 +99,14 @@ def test_reports_go_to_the_port_that_is_named(line):
     assert len(call.reports) == 1
 
 
+@pytest.mark.parametrize("data", [b"", bytes.fromhex("000100002112a442") + bytes(12)])
+def test_a_keep_alive_is_no_fault(data):
+    call = started()
+    call.peer.send(data, call.media.local)
+    tell(call, data)
+    assert (call.ctx.dropped, call.media.stop().rtcp_received) == ({}, 0)
+
+
 def test_rtp_is_taken_before_the_answer_and_from_anywhere():
     call = Call()
     call.sdp.offer()
