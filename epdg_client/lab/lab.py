@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from epdg_client.base.errors import InputError
 from epdg_client.base.net import Endpoint
-from epdg_client.lab.core.core import HOSTS, RESOLVERS, Core
+from epdg_client.lab.core.core import HOSTS, Core
 from epdg_client.lab.dns.server import DnsServer
 from epdg_client.lab.dns.zone import fill_zone, plan_addresses
 from epdg_client.lab.epdg import pki
@@ -66,7 +66,7 @@ class Lab:
         self.pgw = self.core.pgw
         self.dns = DnsServer()
         fill_zone(self.dns, spec, plan)
-        for address in RESOLVERS:
+        for address in self.core.resolvers:
             self.core.serve(Endpoint(address, 53), lambda query: self.dns.answer(query, "udp"))
         self.epdgs = {
             each.name: LabEpdg(each, self.core, plan, partial(new_context, each.name), on_event)

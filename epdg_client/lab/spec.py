@@ -3,10 +3,10 @@
 # ruff: noqa: RUF009 (the helpers return `field`s)
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from epdg_client.base.identities import EmergencyNumber, Plmn
 from epdg_client.config import values as v
@@ -15,6 +15,7 @@ from epdg_client.crypto.offers import DEFAULT_ESP, DEFAULT_IKE, parse_offers
 from epdg_client.ike.wire.constants import NotifyType
 from epdg_client.lab import spec_values as lab
 from epdg_client.lab.core.aka_server import AkaBehaviour
+from epdg_client.lab.epdg.manner import Manner
 from epdg_client.lab.ims.behaviour import ImsBehaviour
 from epdg_client.lab.network.impairment import Impairment
 from epdg_client.lab.spec_values import Pool
@@ -142,6 +143,7 @@ class EpdgSpec:
 
     faults: tuple[Fault, ...] = ()
     quirks: tuple[Quirk, ...] = ()
+    manner: Manner = field(default_factory=Manner, hash=False)  # No key: a capture gives it.
 
 
 @dataclass(frozen=True, slots=True)
@@ -191,6 +193,24 @@ class DnsSpec:
     hosts: tuple[tuple[str, tuple[str, ...]], ...] = _key((), lab.parse_hosts)
 
 
+class SipAnswer(NamedTuple):
+    delay: float | None  # None: no final response.
+    provisional: tuple[int, ...] = ()
+    refusal: tuple[int, list[tuple[str, str]], bytes] | None = None  # None: the lab serves it.
+
+
+SipScript = Mapping[str, Sequence[SipAnswer]]  # By method.
+
+
+class CapturedCore(NamedTuple):
+    """What lay behind a captured ePDG. The lab takes these inner addresses beside its own."""
+
+    pcscfs: tuple[str, ...] = ()
+    resolvers: tuple[str, ...] = ()
+    hosts: tuple[str, ...] = ()
+    sip: SipScript = {}
+
+
 DEFAULT_SUBSCRIBERS = (
     SubscriberSpec(count=1_000_000),
     SubscriberSpec(imsi="001018000000001", status="barred"),
@@ -207,3 +227,4 @@ class LabSpec:
     ims: ImsBehaviour = field(default_factory=ImsBehaviour)
     network: Impairment = field(default_factory=Impairment)
     network_seed: int | None = None
+    captured: CapturedCore = field(default_factory=CapturedCore, hash=False)

@@ -11,6 +11,7 @@ from epdg_client.base.text import printable
 from epdg_client.config import values
 from epdg_client.config.tables import Table, check_version, plain_key, read_dataclass
 from epdg_client.lab.core.aka_server import AkaBehaviour
+from epdg_client.lab.epdg.manner import Manner
 from epdg_client.lab.ims.behaviour import ImsBehaviour
 from epdg_client.lab.network.impairment import Impairment
 from epdg_client.lab.spec import (
@@ -94,7 +95,7 @@ def change_epdg(spec: EpdgSpec, settings: Mapping[str, Any], names: list[str]) -
     parsed = _read_epdg(table, rsa=spec.certificate == "rsa")
     keys = [plain_key(key) for key in settings]
     for key in keys:
-        if key in _FIXED or not hasattr(parsed, key):
+        if key in (*_FIXED, "manner") or not hasattr(parsed, key):
             raise table.error(key, "it is no setting that can change while the lab runs")
     _check_redirect(parsed, table, names)
     return replace(spec, **{key: getattr(parsed, key) for key in keys})
@@ -114,7 +115,7 @@ def _read_epdg(table: Table, *, rsa: bool = False) -> EpdgSpec:
         for n, each in enumerate(table.get("refuse", _refusal_tables, ()), 1)
     )
     aka = _optional(table, "aka", _read_aka) or AkaBehaviour()
-    spec = read_dataclass(EpdgSpec, table, refuse=refuse, aka=aka)
+    spec = read_dataclass(EpdgSpec, table, refuse=refuse, aka=aka, manner=Manner())
     if spec.signature == "pss" and spec.certificate != "rsa" and not rsa:
         raise table.error("signature", "PSS needs an RSA key", 'Add certificate = "rsa".')
     return spec

@@ -24,7 +24,6 @@ PSAPS = ("203.0.113.30", "2001:db8:3::30")
 RESOLVERS = ("203.0.113.53", "2001:db8:3::53")
 ECHO_PORT = 7
 
-_PACKED_PCSCFS = frozenset(map(pack_ip, PCSCFS + SPARE_PCSCFS))
 _MTU = 1280
 _TUNNEL_OVERHEAD = 124  # The most that IPv6, UDP and ESP add.
 
@@ -35,7 +34,15 @@ class Core:
         self.aaa = Aaa(ctx, self.hss.find)
         self.pgw = Pgw(ctx)
         mtu = min(_MTU, spec.network.mtu - _TUNNEL_OVERHEAD) if spec.network.mtu else _MTU
-        addresses = (*HOSTS, *PCSCFS, *SPARE_PCSCFS, *PSAPS, *RESOLVERS)
+        captured = spec.captured
+        self.resolvers = tuple(dict.fromkeys(RESOLVERS + captured.resolvers))
+        self._pcscfs = tuple(dict.fromkeys(PCSCFS + SPARE_PCSCFS + captured.pcscfs))
+        self._packed_pcscfs = frozenset(map(pack_ip, self._pcscfs))
+        self._sip_script = captured.sip
+        addresses = (*HOSTS, *self._pcscfs, *PSAPS, *self.resolvers, *captured.hosts)
+        addresses = tuple(dict.fromkeys(addresses))
+        for address in (*captured.pcscfs, *captured.resolvers, *captured.hosts):
+            self.pgw.connect("core", [pack_ip(address)])  # So that no pool gives it to a phone.
         self.stack = IpStack(ctx, addresses, self.pgw.downlink, mtu)
         self.pgw.to_core = self._receive
         self._ctx = ctx
@@ -46,20 +53,21 @@ class Core:
     @cached_property
     def ims(self) -> LabIms:
         """Started by its first packet, as most labs never see a call."""
-        from epdg_client.lab.ims.core import LabIms
+        from epdg_client.lab.core.scripted_ims import ScriptedIms
 
         self.pgw.to_core = self.stack.receive
-        return LabIms(
+        return ScriptedIms(
+            self._sip_script,
             self._ctx,
             self.stack,
             self.aaa,
-            pcscf_addresses=(*PCSCFS, *SPARE_PCSCFS),
+            pcscf_addresses=self._pcscfs,
             psap_addresses=PSAPS,
             behaviour=self._ims_behaviour,
         )
 
     def _receive(self, packet: bytes) -> None:
-        if (packet[24:40] if packet[0] >> 4 == 6 else packet[16:20]) in _PACKED_PCSCFS:
+        if (packet[24:40] if packet[0] >> 4 == 6 else packet[16:20]) in self._packed_pcscfs:
             _ = self.ims
         self.stack.receive(packet)
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from epdg_client.eap.imei_key import imei_msk
 from epdg_client.eap.packet import FAILURE, SUCCESS, EapPacket
-from epdg_client.ike.sa.ike_sa import IkeSa
+from epdg_client.lab.epdg.faults import LabSa
+from epdg_client.lab.epdg.manner import Answer
 from epdg_client.ike.sa.keys import msk_auth
 from epdg_client.ike.sa.path import Path
 from epdg_client.ike.wire.constants import (
@@ -45,6 +46,7 @@ from epdg_client.selection.names import operator_name
 HALF_OPEN_TIME = 60.0
 _LINGER = 30.0  # Seconds for which a closed SA repeats its last response.
 _EAP_SUCCESS = Eap(EapPacket(SUCCESS, 0).encode())
+_EAP_FAILURE = Eap(EapPacket(FAILURE, 0).encode())
 
 Step = Callable[[Message], list[Payload]]
 
@@ -67,7 +69,7 @@ class Handshake:
     _idr: IdR
     _aka: AkaServer
 
-    def __init__(self, gateway: Gateway, tunnels: Tunnels, sa: IkeSa, opening: Opening) -> None:
+    def __init__(self, gateway: Gateway, tunnels: Tunnels, sa: LabSa, opening: Opening) -> None:
         self.opening = opening
         self.on_over: Callable[[], object] = bool  # It is no longer half open.
         self._gateway = gateway
@@ -106,9 +108,13 @@ class Handshake:
         self._ue.imei = device_identity(request) or self._ue.imei
         rounds = (number, "last") if self._msk else (number,)
         refusal = self._gateway.script.refusal(request.header.spi_i, rounds, self._ue.kinds)
+        if (like := self._sa.imitation.answer_to(request)) and like.refuses:
+            return self._refuse_like(like, request, step)
         if refusal is None:
+            asked = self._first if self._msk else request
+            payloads = self._sa.imitation.lay_out(like, step(request), asked)
             stray = "stray-nonce" in self._spec.quirks
-            return step(request) + ([Nonce(self._ctx.random(16, "ike-nonce"))] if stray else [])
+            return payloads + ([Nonce(self._ctx.random(16, "ike-nonce"))] if stray else [])
         if refusal.notify == "silence":
             self._step = step
             return None
@@ -224,6 +230,15 @@ class Handshake:
     def _refuse(self, notify: int, data: bytes = b"") -> list[Payload]:
         self._ctx.note(f"{self._ue.idi} was refused with {name_of(NotifyType, notify)}")
         return [Notify(notify, data)]
+
+    def _refuse_like(self, like: Answer, request: Message, step: Step) -> list[Payload] | None:
+        if like.payloads is None:
+            self._step = step
+            return None
+        self._ctx.note(f"{self._ue.idi} was refused as in the capture")
+        self._step = lambda _: [_EAP_FAILURE]  # The refusal may be a notification.
+        proof = self._prove() if step == self._begin else [self._final_auth()] if self._msk else []
+        return self._sa.imitation.lay_out(like, proof, request)
 
     def _refuse_by_script(self, refusal: Refusal, first: bool) -> list[Payload]:
         if isinstance(refusal.notify, str):

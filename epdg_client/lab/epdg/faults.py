@@ -12,13 +12,16 @@ from epdg_client.ike.sa.switch import Arrival
 from epdg_client.ike.session import Policy, Session
 from epdg_client.ike.wire import negotiation
 from epdg_client.ike.wire.constants import Exchange, NotifyType, Protocol
-from epdg_client.ike.wire.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Message
+from epdg_client.ike.wire.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Message, parse_payloads
+from epdg_client.ike.wire.fragments import Reassembly
+from epdg_client.ike.wire.protection import Piece
+from epdg_client.base.errors import MalformedError
+from epdg_client.lab.epdg.manner import LIVENESS, stage_of
 from epdg_client.ike.wire.payloads import Delete, Notify, Payload, Sa
 from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.spec import EpdgSpec
 
 _ONE_OF_ONE = bytes.fromhex("0001 0001")
-_NAT_DETECTION = (NotifyType.NAT_DETECTION_SOURCE_IP, NotifyType.NAT_DETECTION_DESTINATION_IP)
 
 
 def choose(
@@ -39,6 +42,33 @@ class LabSa(IkeSa):
         )
         self._gateway = gateway
         self._answered: Message | None = None
+        self.imitation = gateway.imitation(path)
+        self._holding = False
+        self._due: Piece | None = None
+
+    def _reassemble(self, reassembly: Reassembly, arrival: Arrival) -> Piece | None:
+        """Hold a request back for as long as the captured ePDG took over it."""
+        if arrival.header.response or not self._gateway.spec.manner.answers:
+            return super()._reassemble(reassembly, arrival)
+        if self._holding:
+            return self._due
+        if (whole := super()._reassemble(reassembly, arrival)) is None:
+            return None
+        try:
+            request = Message(arrival.header, parse_payloads(whole.first_payload, whole.plaintext))
+        except MalformedError:
+            return whole
+        if not ((answer := self.imitation.answer_to(request)) and answer.delay):
+            return whole
+
+        def release() -> None:
+            self._due = whole
+            self._receive_request(arrival)
+            self._holding, self._due = False, None
+
+        self._holding = True
+        self.ctx.call_later(answer.delay, release)
+        return None
 
     def _protect(self, message: Message | bytes | None, shrink: int = 0) -> list[bytes]:
         varies = "vary-retransmission" in self._gateway.spec.faults
@@ -59,8 +89,9 @@ class LabSa(IkeSa):
 
 
 class LabSession(Session):
-    def __init__(self, gateway: Gateway, sa: IkeSa, children: Children, policy: Policy) -> None:
+    def __init__(self, gateway: Gateway, sa: LabSa, children: Children, policy: Policy) -> None:
         super().__init__(sa, children, policy)
+        self._imitation = sa.imitation
         self._gateway = gateway
         if not policy.mobike:
             children.on_stray = self._follow
@@ -83,14 +114,12 @@ class LabSession(Session):
                 return [Notify(NotifyType.NO_PROPOSAL_CHOSEN)]
         if "ignore-delete" in faults and sa is self.sa and self._ends_tunnel(request):
             return None
-        if "ignore-liveness" in faults and _is_liveness_check(request):
+        if "ignore-liveness" in faults and stage_of(request) == LIVENESS:
             return None
-        return self._answer(sa, request, arrived_on)
+        if (like := self._imitation.answer_to(request)) and like.refuses:
+            return like.payloads and self._imitation.lay_out(like, [], request)
+        return self._imitation.lay_out(like, self._answer(sa, request, arrived_on), request)
 
     def _ends_tunnel(self, request: Message) -> bool:
         last_child = len(self.children.live) == 1
         return any(last_child or each.protocol == Protocol.IKE for each in request.all(Delete))
-
-
-def _is_liveness_check(request: Message) -> bool:
-    return all(isinstance(p, Notify) and p.type in _NAT_DETECTION for p in request.payloads)

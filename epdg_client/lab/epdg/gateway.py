@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from epdg_client.base.context import Context
+from epdg_client.ike.sa.path import Path
 from epdg_client.ike.sa.switch import Switch
 from epdg_client.lab.core.core import Core
 from epdg_client.lab.epdg import pki
+from epdg_client.lab.epdg.manner import REDIRECT_TARGET, Imitation
 from epdg_client.lab.epdg.script import Script
 from epdg_client.lab.spec import EpdgSpec
 from epdg_client.selection.names import operator_name
@@ -36,6 +38,11 @@ class Gateway:
         self.spec = spec
         if rewind:
             self.script = Script(spec.refuse)
+
+    def imitation(self, path: Path) -> Imitation:
+        return Imitation(
+            self.spec.manner, lambda: (path.local.ip, self.locate(REDIRECT_TARGET, path.local.ip))
+        )
 
     def credentials(self) -> pki.Credentials:
         spec = self.spec

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from epdg_client.ike.sa.children import Children, ChildSa
-from epdg_client.ike.sa.ike_sa import IkeSa
 from epdg_client.ike.session import Policy
 from epdg_client.ike.wire import negotiation
 from epdg_client.ike.wire.constants import Attribute, ConfigType, NotifyType, Protocol
@@ -13,7 +12,7 @@ from epdg_client.ike.wire.payloads import Config, Notify, Payload, Sa, Selector,
 from epdg_client.lab.core.core import PCSCFS, RESOLVERS
 from epdg_client.lab.core.pgw import route_of
 from epdg_client.lab.epdg.admission import Ue
-from epdg_client.lab.epdg.faults import LabSession, choose
+from epdg_client.lab.epdg.faults import LabSa, LabSession, choose
 from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.epdg.tunnel import LabTunnel, Tunnels, server_attributes
 from epdg_client.lab.spec import EpdgSpec
@@ -37,7 +36,7 @@ class RefusedError(Exception):
 def grant(
     gateway: Gateway,
     tunnels: Tunnels,
-    sa: IkeSa,
+    sa: LabSa,
     ue: Ue,
     request: Message,
     nonces: tuple[bytes, bytes],

@@ -20,6 +20,7 @@ from epdg_client.ike.wire.trace import trace
 from epdg_client.lab.epdg.authentication import Handshake, Opening
 from epdg_client.lab.epdg.faults import LabSa, choose
 from epdg_client.lab.epdg.gateway import Gateway
+from epdg_client.lab.epdg.manner import Answer
 from epdg_client.lab.epdg.script import refusal_payloads
 from epdg_client.lab.epdg.tunnel import Tunnels
 
@@ -30,6 +31,7 @@ _DES = Transform(TransformType.ENCR, 2)  # No UE offers it.
 class SaInitResponder:
     def __init__(self, gateway: Gateway, tunnels: Tunnels) -> None:
         self.half_open: dict[bytes, Handshake] = {}  # By the request that began each.
+        self._delayed: set[bytes] = set()  # The initiators' SPIs whose responses are held back.
         self._gateway = gateway
         self._tunnels = tunnels
         self._ctx = gateway.ctx
@@ -55,6 +57,8 @@ class SaInitResponder:
         mtu = min(spec.mtu, gateway.link_mtu or spec.mtu)
         path = Path(self._ctx, arrival.local, arrival.remote, mtu, arrival.floated)
         path.force_udp = spec.force_udp or not gateway.raw_esp
+        if header.spi_i in self._delayed:
+            return
         if known := self.half_open.get(arrival.data):
             self._ctx.drop("ike-duplicate")
             if "vary-retransmission" not in spec.faults:
@@ -86,6 +90,13 @@ class SaInitResponder:
             if refusal.notify == "empty":
                 self._respond(request, NO_SPI, [], path)
             return refusal_payloads(refusal)
+        imitation = gateway.imitation(path)
+        if (answer := imitation.answer_to(request)) and answer.refuses:
+            if (group := spec.manner.group) not in (0, request.need(Ke).group):
+                return [Notify(NotifyType.INVALID_KE_PAYLOAD, group.to_bytes(2))]
+            if answer.payloads is not None:
+                self._respond(request, NO_SPI, imitation.lay_out(answer, [], request), path, answer)
+            return []
         if spec.redirect and spec.redirect_in == "init" and _may_redirect(request):
             target = gateway.locate(spec.redirect, path.local.ip)
             return [Notify(NotifyType.REDIRECT, encode_gateway(target, request.nonce()))]
@@ -117,7 +128,10 @@ class SaInitResponder:
             payloads.append(Notify(NotifyType.IKEV2_FRAGMENTATION_SUPPORTED))
         if rfc7427 := spec.signature != "classic" and _takes_sha256(request):
             payloads.append(Notify(NotifyType.SIGNATURE_HASH_ALGORITHMS, SIGNATURE_HASHES))
-        response = self._respond(request, spis[1], payloads, path)
+        imitation = gateway.imitation(path)
+        answer = imitation.answer_to(request)
+        payloads = imitation.lay_out(answer, payloads, request)
+        response = self._respond(request, spis[1], payloads, path, answer)
         if keep:
             if len(self.half_open) >= MAX_HALF_OPEN:
                 next(iter(self.half_open.values())).close()
@@ -128,12 +142,28 @@ class SaInitResponder:
             handshake.on_over = lambda: self.half_open.pop(data, None)
         return []
 
-    def _respond(self, request: Message, spi: bytes, payloads: list[Payload], path: Path) -> bytes:
+    def _respond(
+        self,
+        request: Message,
+        spi: bytes,
+        payloads: list[Payload],
+        path: Path,
+        like: Answer | None = None,
+    ) -> bytes:
         header = Header(request.header.spi_i, spi, Exchange.IKE_SA_INIT, False, True, 0)
         response = Message(header, payloads)
         data = response.encode()
-        path.send_ike(data)
-        trace(self._ctx, True, path.remote.ip, response)
+
+        def send() -> None:
+            self._delayed.discard(header.spi_i)
+            path.send_ike(data)
+            trace(self._ctx, True, path.remote.ip, response)
+
+        if like and like.delay:
+            self._delayed.add(header.spi_i)
+            self._ctx.call_later(like.delay, send)
+        else:
+            send()
         return data
 
 

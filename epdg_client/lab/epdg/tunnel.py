@@ -1,7 +1,10 @@
 """An established tunnel at the ePDG, and what the ePDG can start on it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
+from epdg_client.inner.ip import ICMP, ICMPV6
+from epdg_client.lab.epdg import manner
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint, pack_ip
 from epdg_client.ike.exchanges.liveness import CheckLiveness
@@ -39,6 +42,12 @@ def server_attributes(
     return [(pair[len(server) == 16], server) for pair in pairs for server in packed]
 
 
+def _pinged(packet: bytes) -> bytes | None:
+    if packet[:1] >= b"\x60":
+        return packet[24:40] if packet[6:7] == bytes((ICMPV6,)) else None
+    return packet[16:20] if packet[9:10] == bytes((ICMP,)) else None
+
+
 class LabTunnel:
     """Each action calls `done` once, with None if the UE played its part."""
 
@@ -61,6 +70,8 @@ class LabTunnel:
             gateway.ctx.call_later(_ASK_IDENTITY_AFTER, lambda: self.ask_device_identity(bool))
         if delay := gateway.spec.replace_pcscf_after:
             gateway.ctx.call_later(delay, lambda: self.restore_pcscf(bool, SPARE_PCSCFS))
+        for delay, stage, request in gateway.spec.manner.requests:
+            gateway.ctx.call_later(_ASK_IDENTITY_AFTER + delay, partial(self._ask, stage, request))
 
     @property
     def ip4(self) -> str | None:
@@ -119,6 +130,25 @@ class LabTunnel:
         host = self._gateway.locate(target, self.session.path.local.ip)
         self._inform([Notify(NotifyType.REDIRECT, encode_gateway(host))], done)
 
+    def _ask(self, stage: str, like: Message) -> None:
+        """Make a request that the captured ePDG made."""
+        if self.session.closed or self.session.deleting:
+            return
+        actions = {
+            manner.CHILD_REKEY: self.rekey_child,
+            manner.IKE_REKEY: self.rekey_ike,
+            manner.LIVENESS: self.check_liveness,
+        }
+        if stage in actions:
+            actions[stage](bool)
+        elif stage in (manner.DELETE, manner.CHILD_DELETE):
+            reactivate = like.notify(NotifyType.REACTIVATION_REQUESTED_CAUSE) is not None
+            self.delete(bool, reactivate=reactivate, child=stage == manner.CHILD_DELETE)
+        elif like.notify(NotifyType.REDIRECT):
+            self.redirect(bool, manner.REDIRECT_TARGET)
+        elif like.find(Config) or like.notify(NotifyType.DEVICE_IDENTITY):
+            self._inform(list(like.payloads), bool)
+
     def _inform(
         self, payloads: list[Payload], done: Done, read: Callable[[Message], object] = bool
     ) -> None:
@@ -134,7 +164,10 @@ class LabTunnel:
         self.session.run(procedure)
 
     def _uplink(self, packet: bytes) -> None:
-        if "drop-traffic" not in self._gateway.spec.faults:
+        spec = self._gateway.spec
+        if spec.manner.unanswered_pings and _pinged(packet) in spec.manner.unanswered_pings:
+            return
+        if "drop-traffic" not in spec.faults:
             self._gateway.core.pgw.uplink(self._connection, packet)
 
     def _downlink(self, packet: bytes) -> None:
