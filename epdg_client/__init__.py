@@ -14,7 +14,7 @@ from epdg_client.base.errors import EpdgError, InputError
 if TYPE_CHECKING:
     from epdg_client.library.blocking_phone import Phone
     from epdg_client.library.phone import AsyncPhone
-    from epdg_client.replaying.exact import replay
+    from epdg_client.replaying.either import replay
     from epdg_client.ue.tunnel import Tunnel
 
 __all__ = ["AsyncPhone", "EpdgError", "InputError", "Phone", "Tunnel", "replay"]
@@ -24,7 +24,7 @@ _HOMES = {
     "AsyncPhone": "library.phone",
     "Phone": "library.blocking_phone",
     "Tunnel": "ue.tunnel",
-    "replay": "replaying.exact",
+    "replay": "replaying.either",
 }
 
 if not TYPE_CHECKING:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from epdg_client.base.errors import InputError
 from epdg_client.base.identities import TEST_IMEI
 from epdg_client.base.text import printable
 from epdg_client.cli.output import finish, json_option, warn
@@ -17,10 +18,15 @@ from epdg_client.config import values
 
 if TYPE_CHECKING:
     from epdg_client.lab.lab import Lab
+    from epdg_client.lab.spec import LabSpec
 
 
 @click.command("lab")
 @click.argument("file", required=False)
+@click.option("--replay", metavar="CAPTURE", help="Answer as the ePDG in this capture did.")
+@click.option("--keys", metavar="DIR", help="The capture's keys. Default: beside it.")
+@click.option("--session", metavar="N", help="Which of its attaches, as decode numbers them.")
+@click.option("--ignore", metavar="eap", help="Use EAP-AKA in place of another method in it.")
 @click.option("--duration", metavar="S", help="Stop after this long. Default: at Ctrl-C.")
 @click.option("--write", metavar="DIR", help="Write lab.json, ca.pem and phone.toml there.")
 @click.option("--ike-port", metavar="PORT", help="The ePDGs' IKE port. Default: a free one.")
@@ -54,6 +60,11 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
     spec = parse_lab_spec({}) if file is None else read_lab_spec(file)
     for doubt in unit_doubts(spec):
         warn(doubt)
+    if given["replay"] is not None:
+        spec = _imitating(spec, given, as_json)
+    elif stray := next((key for key in ("keys", "session", "ignore") if given[key]), None):
+        message = f"--{stray} has no effect without --replay."
+        raise InputError("option-conflict", message, "Name the capture with --replay.")
 
     def show(name: str, event: object) -> None:
         if isinstance(event, Trace):
@@ -83,8 +94,31 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
     finish(as_json, None, **result)
 
 
-def _instructions(lab: Lab, folder: str | None) -> str:
+def _imitating(spec: LabSpec, given: dict[str, Any], as_json: bool) -> LabSpec:
+    from epdg_client.config.tables import own_value
+    from epdg_client.replaying.captured import choose_session
+    from epdg_client.replaying.either import capture_at, session_number
+    from epdg_client.replaying.network import lab_like
 
+    path = Path(own_value(given, "replay", values.parse_path, ""))
+    keys = own_value(given, "keys", values.parse_path, "")
+    ignored = own_value(given, "ignore", partial(values.parse_choice, choices=["eap"]), "")
+    session, warnings = choose_session(
+        capture_at(path, wanted=True) or path,
+        Path(keys) if keys else None,
+        session_number(given["session"]),
+        [ignored],
+    )
+    for warning in warnings:
+        warn(warning)
+    spec = lab_like(session, spec)
+    suites = (("IKE", session.ike_suite), ("ESP", session.esp_suite))
+    takes = "".join(f", {name} {suite}" for name, suite in suites if suite)
+    click.echo(f"Answering as in session {session.number}: {session.outcome}{takes}.", err=as_json)
+    return spec
+
+
+def _instructions(lab: Lab, folder: str | None) -> str:
     lines = [f"DNS   {lab.resolver}"]
     for epdg in lab.epdgs.values():
         lines.append(

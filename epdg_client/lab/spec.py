@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 from epdg_client.base.identities import EmergencyNumber, Plmn
@@ -208,7 +209,7 @@ class CapturedCore(NamedTuple):
     pcscfs: tuple[str, ...] = ()
     resolvers: tuple[str, ...] = ()
     hosts: tuple[str, ...] = ()
-    sip: SipScript = {}
+    sip: SipScript = MappingProxyType({})
 
 
 DEFAULT_SUBSCRIBERS = (

@@ -1,10 +1,11 @@
 """What a captured phone did, as commands for ours."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from epdg_client.base.errors import InputError
-from epdg_client.base.net import pack_ip, unpack_ip
+from epdg_client.base.net import ip_version, pack_ip, unpack_ip
 from epdg_client.base.text import printable
 from epdg_client.capture.session import Session
 from epdg_client.ike.wire import payloads as p
@@ -42,7 +43,7 @@ def first_request(session: Session) -> Message | None:
 def apn_of(session: Session) -> str | None:
     """Return None for an emergency attach."""
     idr, idi = (session.idr or "").lower(), (session.idi or "").lower()
-    if not idi or "@sos." in idi or idr.partition(".")[0] in ("emergency", "sos"):
+    if not idi or "@sos." in idi or re.search("sos|emerg|911|112", idr):
         return None
     request = first_request(session)
     asked = request and request.find(p.IdR)
@@ -65,7 +66,9 @@ def attach_of(session: Session) -> c.Attach:
 def address_kept(session: Session) -> bool | None:
     """Return None unless it was a handover. Of an IPv6 address the prefix counts."""
     _, ip4, ip6, _ = attach_of(session)
-    pairs = [(held, given or "") for held, given in ((ip4, session.ip4), (ip6, session.ip6)) if held]
+    pairs = [
+        (held, given or "") for held, given in ((ip4, session.ip4), (ip6, session.ip6)) if held
+    ]
     if not pairs or session.outcome != "connected":
         return None
     return all(given and _route(held) == _route(given) for held, given in pairs)
@@ -121,13 +124,21 @@ def _dialled(invite: Transaction) -> str | None:
         return None
 
 
+def role(address: str, pcscf: Sequence[str], dns: Sequence[str]) -> str:
+    """Name an inner address. That of a server which the ePDG gave holds only at that ePDG."""
+    name = "P-CSCF" if address in pcscf else "DNS server" if address in dns else None
+    return f"the IPv{ip_version(address)} {name}" if name else address
+
+
 def actions_of(session: Session) -> tuple[list[Action], list[str]]:
     """Return what follows the attach, in order, and a warning for each thing that is left out."""
     zero, left_out = session.decided or 0.0, dict[str, int]()
     actions = [
         Action(
             *(each.time, each.last, each.frame, f"ping {each.address}"),
-            c.Ping(each.address, each.sent, max((each.last - each.time) / max(each.sent - 1, 1), 1e-3)),
+            c.Ping(
+                each.address, each.sent, max((each.last - each.time) / max(each.sent - 1, 1), 1e-3)
+            ),
         )
         for each in session.pings
     ]
@@ -144,8 +155,8 @@ def actions_of(session: Session) -> tuple[list[Action], list[str]]:
     actions += placed
     begun = {each.request.frame for call in calls(session) for each in call}
     for sip in transactions(session):
-        registers = sip.method == "REGISTER" and placed
-        if sip.request.from_ue and not registers and sip.request.frame not in begun:
+        of_a_call = placed and sip.method in ("REGISTER", "CANCEL")
+        if sip.request.from_ue and not of_a_call and sip.request.frame not in begun:
             left_out.setdefault(f"The phone's {printable(sip.method)}", sip.request.frame)
     return (
         sorted(

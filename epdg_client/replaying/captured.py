@@ -9,13 +9,16 @@ from epdg_client.base.errors import InputError, MalformedError
 from epdg_client.base.text import printable
 from epdg_client.capture import facts
 from epdg_client.capture.decode import read_sessions
+from epdg_client.capture.explain import suite_name
 from epdg_client.capture.session import Seen, Session
+from epdg_client.crypto.algorithms import Offer
+from epdg_client.crypto.offers import only_announced, parse_offers
 from epdg_client.eap import message as aka
 from epdg_client.eap import packet as eap
 from epdg_client.eap.attributes import AT_NOTIFICATION
 from epdg_client.eap.describe import method_name
 from epdg_client.ike.wire import payloads as p
-from epdg_client.ike.wire.constants import Exchange, NotifyType
+from epdg_client.ike.wire.constants import Exchange, NotifyType, Protocol
 from epdg_client.ike.wire.message import Message
 from epdg_client.ims.sip.message import SipMessage
 from epdg_client.lab.epdg import manner as m
@@ -129,28 +132,22 @@ def is_cut(session: Session) -> bool:
     return session.decided is None and not (attach and not attach[-1].answer.payloads)
 
 
-def has_foreign_eap(session: Session) -> bool:
-    return session.eap_method not in (None, eap.TYPE_AKA)
-
-
-def main_session(sessions: list[Session]) -> Session:
-    """Of those that a phone races, return the first that it went on with."""
-    return min(sessions, key=lambda each: (each.opened is None, each.outcome == "unused"))
-
-
 def choose_session(
     capture: Path, keys: Path | None, number: int | None, ignored: Collection[str]
 ) -> tuple[Session, list[str]]:
     """Return the session to play, and warnings. Raises InputError if it cannot be played."""
     sessions = read_sessions(capture, keys, number)
-    session, warnings = main_session(sessions), []
+    # Of those that a phone races, the first that it went on with.
+    session = min(sessions, key=lambda each: (each.opened is None, each.outcome == "unused"))
+    warnings = []
     if len(sessions) > 1:
         warnings.append(
             f"The capture holds {len(sessions)} attaches, and only session {session.number} is "
             "played. --session picks another."
         )
     for why, hint in _obstacles(session, ignored):
-        raise unplayable(session, why, hint)
+        message = f"Session {session.number} cannot be played: {printable(why)}."
+        raise InputError("cannot-play", message, hint)
     if session.unread:
         warnings.append(
             "Frame {} cannot be read ({}). What cannot be read is neither played nor "
@@ -164,9 +161,21 @@ def choose_session(
     return session, warnings
 
 
-def unplayable(session: Session, why: str, hint: str) -> InputError:
-    message = f"Session {session.number} cannot be played: {printable(why)}."
-    return InputError("cannot-play", message, hint)
+def chosen(session: Session, protocol: int) -> tuple[Offer, ...]:
+    """Return the suites that were agreed. Raises ValueError with one that is not implemented."""
+    proposals = (sa.proposals[0] for each in rounds(session) for sa in each.answer.all(p.Sa))
+    names = dict.fromkeys(suite_name(each) for each in proposals if each.protocol == protocol)
+    offers: list[Offer] = []
+    for name in names:
+        try:
+            offer = parse_offers(name, ike=protocol == Protocol.IKE)[0]
+        except ValueError:
+            raise ValueError(name) from None
+        if any(only_announced(offer)):
+            raise ValueError(name)
+        if not any(each.startswith(f"{name}-") for each in names):  # A rekey adds the group.
+            offers.append(offer)
+    return tuple(offers)
 
 
 def _obstacles(session: Session, ignored: Collection[str]) -> Iterator[tuple[str, str]]:
@@ -179,9 +188,14 @@ def _obstacles(session: Session, ignored: Collection[str]) -> Iterator[tuple[str
         yield f"frame {frame} cannot be read: {problem}", hint
     if not session.ike or session.ike[0].message.header.exchange != Exchange.IKE_SA_INIT:
         yield "its IKE_SA_INIT is not in the capture", "Start the capture before the attach."
-    if m.FIRST in stages and stages[m.FIRST].find(p.Auth):
+    if m.FIRST in stages and stages[m.FIRST].all(p.Auth):
         yield "its phone authenticates without EAP", "Only an attach as in TS 33.402 can be played."
-    if has_foreign_eap(session) and "eap" not in ignored:
+    for protocol in (Protocol.IKE, Protocol.ESP):
+        try:
+            chosen(session, protocol)
+        except ValueError as suite:
+            yield f"its ePDG chose {suite}, which is not implemented", "Capture another attach."
+    if session.eap_method not in (None, eap.TYPE_AKA) and "eap" not in ignored:
         name = method_name(session.eap_method or 0)
         hint = "To play the rest with EAP-AKA in its place, add --ignore eap."
         yield f"it uses EAP-{name}, and only EAP-AKA is implemented", hint

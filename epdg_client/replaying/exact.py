@@ -1,7 +1,5 @@
 """Runs the handset again on the inputs of a recording, and compares all that comes out."""
 
-import os
-import warnings
 import zlib
 from collections import deque
 from collections.abc import Callable
@@ -37,22 +35,6 @@ EARLY = 0.001  # Seconds by which the engine's timer may run before the recorded
 _PROOFS = ("sent", "unsent", "finished")  # Without one of these lines, a replay shows nothing.
 
 Line = dict[str, Any]
-
-
-def replay(directory: str | os.PathLike[str]) -> dict[str, Any]:
-    """Run the engine on a folder that `record` wrote, offline, and return the JSON result.
-
-    Raises EpdgError with the code `replay-differs`, naming the frame and the field, at the first
-    difference, or `nothing-compared` if the phone did nothing. Raises InputError if the recording
-    is missing, damaged or too new.
-    """
-    __tracebackhide__ = True  # pytest then points at the caller's line.
-    run = Replay(Path(directory))
-    if error := run.run():
-        raise error
-    for warning in run.warnings:
-        warnings.warn(warning, stacklevel=2)
-    return {"schema": 1, "ok": True, "error": None} | run.as_dict()
 
 
 class _DiffersError(Exception):

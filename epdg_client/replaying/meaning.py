@@ -7,7 +7,7 @@ from typing import NamedTuple
 from epdg_client.base.errors import InputError
 from epdg_client.base.text import printable
 from epdg_client.capture.explain import suite_name
-from epdg_client.capture.session import Session
+from epdg_client.capture.session import Pings, Session
 from epdg_client.config.values import nearest
 from epdg_client.eap import packet as eap
 from epdg_client.ike.wire import payloads as p
@@ -78,56 +78,82 @@ def compare(
     captured: Session, played: Session, ignored: Collection[str]
 ) -> tuple[int, list[Difference]]:
     """Return how many facts were compared, and the differences in the capture's order."""
-    until = {each.stage for each in rounds(captured)} if is_cut(captured) else None
+    theirs, ours = ([each for each in rounds(one) if each.of_attach] for one in (captured, played))
     # What follows a phone's own refusal of the network depends on its card.
-    cards_agree = _card_refused(captured) == _card_refused(played)
-    found = {(each.step, each.field): each for each in _facts(played, until, cards_agree)}
+    cards_agree = _card_refused(theirs) == _card_refused(ours)
+    cut = is_cut(captured)
+    if cut:
+        ours = _as_far_as(theirs, ours)
+    mine = [*_attach(ours, cards_agree), *_outcome(played), *_calls(played, captured=False)]
+    wanted = list(_attach(theirs, cards_agree))
+    if not cut:
+        wanted += [*_outcome(captured), *_calls(captured, captured=True)]
+    found = {(each.step, each.field): each for each in mine}
+    # Where one attach ends sooner, the outcome says so. All that the other goes on to is no news.
+    parted = not cut and captured.outcome != played.outcome and "outcome" not in ignored
+    shared = {each.stage for each in theirs} & {each.stage for each in ours} if parted else None
     compared, differences = 0, list[Difference]()
-    for fact in _facts(captured, until, cards_agree):
+    for fact in wanted:
         other = found.get((fact.step, fact.field))
-        follows = other is None and any(each.step == fact.step for each in differences)
+        follows = other is None and (parted or any(e.step == fact.step for e in differences))
         if fact.field in ignored or follows:
             continue
         compared += 1
-        theirs, ours = fact.values, other.values if other else ()
+        other = other or fact._replace(values=())
+        recorded, given = fact.values, other.values
         if fact.field in _SETS:
-            theirs, ours = (
-                tuple(each for each in one if each not in other and each not in ignored)
-                for one, other in ((theirs, ours), (ours, theirs))
+            recorded, given = (
+                _only(fact, other, ignored, shared),
+                _only(other, fact, ignored, shared),
             )
-        if theirs != ours:
-            recorded, given = (", ".join(each) or NOTHING for each in (theirs, ours))
-            frames = [fact.rounds[each].end.frame for each in theirs if each in fact.rounds]
-            if other and other.rounds and fact.step == _AUTH:  # Where it would have stood.
-                stages = {other.rounds[each].stage for each in ours}
-                frames += [each.end.frame for each in rounds(captured) if each.stage in stages]
+        if recorded != given:
+            frames = [fact.rounds[each].end.frame for each in recorded if each in fact.rounds]
+            if fact.step == _AUTH:  # Where it would have stood.
+                stages = {other.rounds[each].stage for each in given if each in other.rounds}
+                frames += [each.end.frame for each in theirs if each.stage in stages]
+            shown = (", ".join(each) or NOTHING for each in (recorded, given))
             frame = min(frames, default=fact.frame)
-            differences.append(Difference(frame, fact.step, fact.field, recorded, given))
-            if fact.field == "outcome":
-                break  # Nothing that came after it could be played.
+            differences.append(Difference(frame, fact.step, fact.field, *shown))
     return compared, sorted(differences, key=lambda each: each.frame)
 
 
-def _card_refused(session: Session) -> bool:
-    return any(each.stage in (m.REJECT, m.CLIENT_ERROR) for each in rounds(session))
+def _only(
+    one: Fact, other: Fact, ignored: Collection[str], stages: set[str] | None
+) -> tuple[str, ...]:
+    return tuple(
+        name
+        for name in one.values
+        if name not in other.values and name not in ignored
+        if stages is None or name not in one.rounds or one.rounds[name].stage in stages
+    )
 
 
-def _facts(session: Session, until: set[str] | None, notifications: bool) -> Iterator[Fact]:
-    """`until` holds the stages of an attach that was cut short."""
-    attach = [e for e in rounds(session) if e.of_attach and (until is None or e.stage in until)]
+def _card_refused(attach: list[Round]) -> bool:
+    return any(each.stage in (m.REJECT, m.CLIENT_ERROR) for each in attach)
+
+
+def _as_far_as(theirs: list[Round], ours: list[Round]) -> list[Round]:
+    stages = {each.stage for each in theirs}
+    if theirs and theirs[-1].answer.notify(NotifyType.INVALID_KE_PAYLOAD):
+        return ours[: len(theirs)]
+    return [each for each in ours if each.stage in stages]
+
+
+def _attach(attach: list[Round], notifications: bool) -> Iterator[Fact]:
     if init := [each for each in attach if each.stage == m.INIT]:
         yield from _answers(m.INIT, init)
     if auth := [each for each in attach if each.stage != m.INIT]:
         yield from _answers(_AUTH, auth)
         yield _eap(auth, notifications)
-    if until is not None:
-        return
-    frame = attach[-1].end.frame if attach else session.frame
+
+
+def _outcome(session: Session) -> Iterator[Fact]:
+    """That of the attach, and what became of the tunnel."""
+    frame = max((e.end.frame for e in rounds(session) if e.of_attach), default=session.frame)
     yield Fact(frame, "attach", "outcome", (str(session.outcome),))
     if (kept := actions.address_kept(session)) is not None:
         yield Fact(frame, "attach", "handover", ("the address kept" if kept else "a new address",))
     yield from _tunnel(session)
-    yield from _calls(session)
 
 
 def _answers(step: str, exchanges: list[Round]) -> Iterator[Fact]:
@@ -175,21 +201,26 @@ def _tunnel(session: Session) -> Iterator[Fact]:
     for each in actions.tunnel_rounds(session):
         if each.request.from_ue and each.stage in actions.COMMANDS:
             yield from _answers(step(each.stage), [each])
+    pings: dict[str, list[Pings]] = {}
     for run in session.pings:
-        yield Fact(run.frame, step("ping"), "ping", ("a reply",) if run.received else ())
+        pings.setdefault(actions.role(run.address, session.pcscf, session.dns), []).append(run)
+    for host, runs in pings.items():
+        answered = any(run.received for run in runs)
+        yield Fact(runs[0].frame, f"ping of {host}", "ping", ("a reply",) if answered else ())
     if (end := actions.ending(session)) and not end.request.from_ue:
         notifies = (name_of(NotifyType, each.type) for each in end.request.message.all(p.Notify))
         yield Fact(end.request.frame, "the ePDG's Delete", "ended_by", ("the network",))
         yield Fact(end.request.frame, "the ePDG's Delete", "notifies", tuple(notifies))
 
 
-def _calls(session: Session) -> Iterator[Fact]:
+def _calls(session: Session, *, captured: bool) -> Iterator[Fact]:
     calls = actions.calls(session)
     counts: Counter[str] = Counter()
-    registers = [each for each in transactions(session) if each.method == "REGISTER" and calls]
+    registers = [each for each in transactions(session) if each.method == "REGISTER"]
+    if captured:  # One that leads to no call is not played.
+        end = calls[-1][-1].request.frame if calls else 0
+        registers = [each for each in registers if each.request.frame < end]
     for each in (*registers, *(each for call in calls for each in call)):
-        if each.method == "REGISTER" and each.request.frame > calls[-1][-1].request.frame:
-            continue  # It leads to no call, and so is not played.
         name = each.method if each.request.from_ue else f"the network's {each.method}"
         counts[name] += 1
         step = name if counts[name] == 1 else f"{name} {counts[name]}"

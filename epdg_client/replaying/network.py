@@ -6,10 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from epdg_client.base.net import pack_ip
-from epdg_client.capture.explain import suite_name
 from epdg_client.capture.session import Session
-from epdg_client.crypto.algorithms import Offer
-from epdg_client.crypto.offers import parse_offers
 from epdg_client.eap import attributes as at
 from epdg_client.eap import message as aka
 from epdg_client.eap import packet as eap
@@ -26,11 +23,11 @@ from epdg_client.replaying.captured import (
     Round,
     Transaction,
     aka_of,
+    chosen,
     eap_of,
     failure_notification,
     rounds,
     transactions,
-    unplayable,
 )
 
 _RSA_OID = bytes.fromhex("2a864886f70d0101")  # PKCS #1. One more octet, 0a, makes it PSS.
@@ -41,7 +38,7 @@ _REFUSAL_HEADERS = (
 
 
 def lab_like(session: Session, lab: LabSpec) -> LabSpec:
-    """Lay the captured manner over each ePDG of `lab`. Raises InputError."""
+    """Lay the captured manner over each ePDG of `lab`."""
     manner = _manner(session)
     epdgs = tuple(
         replace(each, manner=manner, **dict(_behaviour(session, each))) for each in lab.epdgs
@@ -80,14 +77,16 @@ def _manner(session: Session) -> m.Manner:
         else:
             answers[each.stage, counts[each.stage]] = m.Answer(
                 first if first and each.stage == m.LAST else request.message,
-                each.response and answer.payloads,
+                answer.payloads if each.response else None,
                 max(each.end.time - request.time, 0.0),
                 _refuses(each),
             )
             counts[each.stage] += each.stage != m.INIT
     answered = {each.address for each in session.pings if each.received}
     silent = {each.address for each in session.pings} - answered
-    return m.Manner(answers, group, requests, frozenset(map(pack_ip, silent)))
+    return m.Manner(
+        answers, 0 if session.ike_suite else group, requests, frozenset(map(pack_ip, silent))
+    )
 
 
 def _refuses(exchange: Round) -> bool:
@@ -106,7 +105,7 @@ def _behaviour(session: Session, spec: EpdgSpec) -> Iterator[tuple[str, Any]]:
     yield "cookie", any(each.message.notify(NotifyType.COOKIE) for each in session.ike)
     yield "aka", _aka(session)
     for key, protocol in ("ike", Protocol.IKE), ("esp", Protocol.ESP):
-        yield key, _chosen(session, protocol) or getattr(spec, key)
+        yield key, chosen(session, protocol) or getattr(spec, key)
     if init := attach.get(m.INIT):
         yield "fragmentation", bool(init.answer.notify(NotifyType.IKEV2_FRAGMENTATION_SUPPORTED))
     if first := attach.get(m.FIRST):
@@ -117,22 +116,6 @@ def _behaviour(session: Session, spec: EpdgSpec) -> Iterator[tuple[str, Any]]:
         yield from _grant(session, config)
     yield "faults", (*spec.faults, *_faults(session, attach))
     yield "quirks", (*spec.quirks, *_quirks(session, attach))
-
-
-def _chosen(session: Session, protocol: int) -> tuple[Offer, ...]:
-    """Only what the ePDG chose is known to suit it. A rekey's choice has the group, if any."""
-    names = [
-        suite_name(sa.proposals[0])
-        for each in rounds(session)
-        for sa in each.answer.all(p.Sa)
-        if sa.proposals[0].protocol == protocol
-    ]
-    names = [name for name in names if not any(each.startswith(f"{name}-") for each in names)]
-    try:
-        return parse_offers(",".join(dict.fromkeys(names)), ike=protocol == Protocol.IKE) if names else ()
-    except ValueError:
-        why = f"its ePDG chose {names[0]}, which is not implemented"
-        raise unplayable(session, why, "docs/options.md lists the algorithms.") from None
 
 
 def _naming(session: Session, spec: EpdgSpec, first: Round) -> Iterator[tuple[str, Any]]:
@@ -193,11 +176,13 @@ def _quirks(session: Session, attach: dict[str, Round]) -> Iterator[str]:
 def _aka(session: Session) -> AkaBehaviour:
     attach = [each for each in rounds(session) if each.of_attach]
     stages = [each.stage for each in attach]
-    packets = [each for exchange in attach if (each := eap_of(exchange.answer))]
-    messages = [each for exchange in attach if (each := aka_of(exchange.answer))]
+    packets = [packet for each in attach if (packet := eap_of(each.answer))]
+    messages = [found for each in attach if (found := aka_of(each.answer))]
     kinds = {kind for each in messages for kind in each.attributes}
     codes = (failure_notification(each.answer) for each in attach)
-    protected = (code for code in codes if code is not None and code < aka.NOTIFY_BEFORE_AUTHENTICATION)
+    protected = (
+        code for code in codes if code is not None and code < aka.NOTIFY_BEFORE_AUTHENTICATION
+    )
     return AkaBehaviour(
         eap_identity=any(each.type == eap.TYPE_IDENTITY for each in packets),
         identity_rounds=min(sum(each.subtype == aka.IDENTITY for each in messages), 3),
@@ -219,7 +204,8 @@ def _sip_answer(each: Transaction) -> SipAnswer:
         return SipAnswer(None, provisional)
     final, delay = each.final.message, max(each.final.time - each.request.time, 0.0)
     if each.status < 300 or (each.method, each.status) == ("REGISTER", 401):
-        return SipAnswer(0.0 if each.method == "INVITE" else delay)  # A call has its ring_time.
+        # The PSAP rings by itself, for its ring_time.
+        return SipAnswer(0.0) if each.method == "INVITE" else SipAnswer(delay, provisional)
     headers = [line for line in final.headers if line[0].lower() in _REFUSAL_HEADERS]
     return SipAnswer(delay, provisional, (each.status, headers, final.body))
 

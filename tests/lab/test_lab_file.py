@@ -28,6 +28,7 @@ TABLES = {
     Impairment: lambda keys: {"network": keys},
 }
 KEYS = [(cls, field.name) for cls in TABLES for field in dataclasses.fields(cls)]
+KEYS.remove((specs.EpdgSpec, "manner"))  # Only a capture gives it.
 
 
 def test_version_1_is_read():

@@ -1,6 +1,5 @@
 """The lab's IMS, with the refusals, silences and delays of a captured one."""
 
-from collections import Counter
 from typing import Any
 
 from epdg_client.ims.sip.transactions import ServerTransaction
@@ -14,7 +13,7 @@ class ScriptedIms(LabIms):
     def __init__(self, script: SipScript, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._script = script
-        self._counts: Counter[tuple[str, str]] = Counter()
+        self._seen: dict[tuple[str, str], list[object]] = {}  # By the phone and the method.
 
     def _on_request(self, transaction: ServerTransaction) -> None:
         request, serve = transaction.request, super()._on_request
@@ -22,20 +21,23 @@ class ScriptedIms(LabIms):
         if not answers or (request.method == "INVITE" and request.tag("To")):
             serve(transaction)
             return
-        if len(self._counts) > CAPACITY:
-            self._counts.clear()
-        key = transaction.flow.remote.ip, request.method
-        answer = answers[min(self._counts[key], len(answers) - 1)]
-        self._counts[key] += 1
+        if len(self._seen) > CAPACITY:
+            self._seen.clear()
+        local, remote, _ = transaction.flow
+        seen = self._seen.setdefault((remote.ip, request.method), [])
+        key = local.ip, request.call_id, request.cseq  # The same over another transport.
+        if key not in seen and len(seen) < len(answers):
+            seen.append(key)
+        answer = answers[seen.index(key) if key in seen else -1]
         for status in answer.provisional:
             transaction.respond(status)
 
         def conclude() -> None:
             if answer.refusal:
                 transaction.respond(*answer.refusal)
-            else:
+            elif not transaction.finished:
                 serve(transaction)
 
+        transaction.on_cancel = lambda: transaction.respond(487)
         if answer.delay is not None:
-            transaction.on_cancel = lambda: transaction.respond(487)
             self._endpoint.ctx.call_later(answer.delay, conclude)

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from epdg_client.eap.imei_key import imei_msk
 from epdg_client.eap.packet import FAILURE, SUCCESS, EapPacket
-from epdg_client.lab.epdg.faults import LabSa
-from epdg_client.lab.epdg.manner import Answer
 from epdg_client.ike.sa.keys import msk_auth
 from epdg_client.ike.sa.path import Path
 from epdg_client.ike.wire.constants import (
@@ -36,8 +34,10 @@ from epdg_client.ike.wire.payloads import (
 from epdg_client.ike.wire.redirect import encode_gateway
 from epdg_client.lab.core.aka_server import AkaServer
 from epdg_client.lab.epdg import admission
+from epdg_client.lab.epdg.faults import LabSa
 from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.epdg.grant import RefusedError, grant
+from epdg_client.lab.epdg.manner import Answer
 from epdg_client.lab.epdg.script import refusal_payloads
 from epdg_client.lab.epdg.tunnel import Tunnels, device_identity
 from epdg_client.lab.spec import Refusal

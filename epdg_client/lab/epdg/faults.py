@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import UDP, Datagram
 from epdg_client.crypto.algorithms import Offer
 from epdg_client.ike.sa.children import Children
@@ -12,13 +13,12 @@ from epdg_client.ike.sa.switch import Arrival
 from epdg_client.ike.session import Policy, Session
 from epdg_client.ike.wire import negotiation
 from epdg_client.ike.wire.constants import Exchange, NotifyType, Protocol
-from epdg_client.ike.wire.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Message, parse_payloads
 from epdg_client.ike.wire.fragments import Reassembly
-from epdg_client.ike.wire.protection import Piece
-from epdg_client.base.errors import MalformedError
-from epdg_client.lab.epdg.manner import LIVENESS, stage_of
+from epdg_client.ike.wire.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Message, parse_payloads
 from epdg_client.ike.wire.payloads import Delete, Notify, Payload, Sa
+from epdg_client.ike.wire.protection import Piece
 from epdg_client.lab.epdg.gateway import Gateway
+from epdg_client.lab.epdg.manner import LIVENESS, stage_of
 from epdg_client.lab.spec import EpdgSpec
 
 _ONE_OF_ONE = bytes.fromhex("0001 0001")

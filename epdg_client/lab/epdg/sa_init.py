@@ -90,10 +90,10 @@ class SaInitResponder:
             if refusal.notify == "empty":
                 self._respond(request, NO_SPI, [], path)
             return refusal_payloads(refusal)
+        if (group := spec.manner.group) and group != request.need(Ke).group:
+            return [Notify(NotifyType.INVALID_KE_PAYLOAD, group.to_bytes(2))]
         imitation = gateway.imitation(path)
         if (answer := imitation.answer_to(request)) and answer.refuses:
-            if (group := spec.manner.group) not in (0, request.need(Ke).group):
-                return [Notify(NotifyType.INVALID_KE_PAYLOAD, group.to_bytes(2))]
             if answer.payloads is not None:
                 self._respond(request, NO_SPI, imitation.lay_out(answer, [], request), path, answer)
             return []

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from epdg_client.inner.ip import ICMP, ICMPV6
-from epdg_client.lab.epdg import manner
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import Endpoint, pack_ip
 from epdg_client.ike.exchanges.liveness import CheckLiveness
@@ -18,8 +16,10 @@ from epdg_client.ike.wire.message import Message
 from epdg_client.ike.wire.notify3gpp import IMEI, DeviceIdentity
 from epdg_client.ike.wire.payloads import Config, Delete, Notify, Payload
 from epdg_client.ike.wire.redirect import encode_gateway
+from epdg_client.inner.ip import ICMP, ICMPV6
 from epdg_client.lab.core.core import SPARE_PCSCFS
 from epdg_client.lab.core.pgw import Connection
+from epdg_client.lab.epdg import manner
 from epdg_client.lab.epdg.admission import Ue
 from epdg_client.lab.epdg.gateway import Gateway
 
