@@ -18,7 +18,7 @@ from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.message import Header, SipMessage
 from epdg_client.ims.sip.reasons import explained
 from epdg_client.ims.sip.transactions import LIFETIME, ClientTransaction
-from epdg_client.ims.sip.transport import Link
+from epdg_client.ims.sip.transport import SIP_PORT, Link
 from epdg_client.sim.usim import (
     AkaChallenge,
     AkaSuccess,
@@ -66,6 +66,7 @@ class Registration:
         self._uri = f"sip:{identity.domain}"
         self._transaction: ClientTransaction | None = None
         self._offer: Side | None = None
+        self._rinstance = ""
         self._algorithms = agent.options.manner.sec_algorithm
         self._temporary: Associations | None = None
         self._retired: Associations | None = None
@@ -310,7 +311,10 @@ class Registration:
             ("To", f"<{self._identity.impu}>"),
             ("Call-ID", self._call_id),
             ("CSeq", f"{self._cseq} REGISTER"),
-            ("Contact", f"<{self._contact};sos>;{self._agent.instance};{MMTEL};audio"),
+            (
+                "Contact",
+                f"<{self._contact}{self._rinstance};sos>;{self._agent.instance};{MMTEL};audio",
+            ),
             ("Expires", str(self._asked)),
             ("Supported", "path, sec-agree" if self._offer else "path"),
             ("Authorization", self._authorization),
@@ -359,6 +363,9 @@ class Registration:
     def _new_offer(self, port_s: int) -> None:
         port_c = self._agent.new_port(self._plain.source.ip)
         self._offer = agreement.new_side(self._ctx, port_c, port_s)
+        # Kamailio 5.6 clings to the first offer from an address's port 5060, unless this differs.
+        if self.associations is None and self._plain.source.port == SIP_PORT:
+            self._rinstance = f";rinstance={self._offer.spi_c:08x}"
 
     def _renew_offer(self) -> None:
         if self._offer is not None:

@@ -76,3 +76,11 @@ def test_the_options_as_users_write_them():
     for bad in {"sec_algorithm": "md5"}, {"sec_algorithm": ""}, {"sip_port": 0}:
         with pytest.raises(InputError, match="it must be"):
             load_settings(given | bad)
+
+
+@pytest.mark.parametrize("port", [5060, 5080])
+def test_each_unprotected_offer_from_port_5060_has_a_contact_of_its_own(port):
+    net, register = first_register(sip_port=port)
+    net.reply(register, 401, challenge(net), ("Security-Server", f"{MD5}, {SHA}"))
+    contacts = {each.addresses("Contact")[0].uri for each in (register, net.expect("REGISTER"))}
+    assert [";rinstance=" in each for each in contacts] == ([True] * 2 if port == 5060 else [False])
