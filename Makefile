@@ -42,11 +42,11 @@ docs: $(VENV)/test.stamp
 pcaps: peers $(VENV)/test.stamp
 	$(BIN)/python -m tests.interop.make_pcaps
 
-# strongSwan, hostapd, Kamailio, tshark and the compiler that pyscard needs.
+# The peers of both labs, tshark and the compiler that pyscard needs.
 peers:
 	@[ "$$(id -u)" = 0 ] || { echo "This needs root, to install Debian packages and make" \
 		"network namespaces. Run: sudo make $(MAKECMDGOALS)" >&2; exit 1; }
-	$(PYTHON) -m tests.interop.peerlab install
+	$(PYTHON) -m tests.interop.kernellab install
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { echo "Python 3.11" \

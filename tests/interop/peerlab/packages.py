@@ -22,6 +22,12 @@ TESTS = """
 PACKAGES = (LAB + TESTS).split()
 
 
+def apt_get(*arguments: str, cwd: str | None = None) -> None:
+    environment = {**os.environ, "DEBIAN_FRONTEND": "noninteractive"}
+    if subprocess.call(["apt-get", *arguments], env=environment, cwd=cwd):
+        raise LabError(f"apt-get {' '.join(arguments)} failed")
+
+
 def install(packages: Sequence[str] = PACKAGES) -> None:
     listing = call("dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package}\n")
     missing = [name for name in packages if f"installed {name}" not in listing.splitlines()]
@@ -36,7 +42,5 @@ def install(packages: Sequence[str] = PACKAGES) -> None:
         policy.write_text("#!/bin/sh\nexit 101\n")
         cleanup.callback(policy.unlink)
         policy.chmod(0o755)
-        environment = {**os.environ, "DEBIAN_FRONTEND": "noninteractive"}
-        for action in (["update"], ["install", "--yes", "--no-install-recommends", *missing]):
-            if subprocess.call(["apt-get", *action], env=environment):
-                raise LabError(f"apt-get {action[0]} failed")
+        apt_get("update")
+        apt_get("install", "--yes", "--no-install-recommends", *missing)
