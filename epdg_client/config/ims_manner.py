@@ -53,9 +53,10 @@ class ImsManner(NamedTuple):
     amr_packing: Annotated[str, choice("both|bandwidth-efficient|octet-aligned",
         "Payload formats in which AMR and AMR-WB are offered.")] = "both"
     telephone_event: Annotated[bool, flag("Offer and accept DTMF events.")] = True
-    preconditions: Annotated[bool, flag("Offer and accept QoS preconditions.")] = True
+    preconditions: Annotated[bool, flag("Offer preconditions before a 421 demands them.")] = True
     rtcp: Annotated[bool, flag("Send and receive RTCP.")] = True
     session_bandwidth: Annotated[bool, stored(v.parse_flag)] = True  # b=AS for the session too.
+    early_dialogs: Annotated[bool, stored(v.parse_flag)] = True  # Each has media of its own.
     rtp_from_anywhere: Annotated[bool, stored(v.parse_flag)] = True  # Not only as the SDP names.
     ignore_bye_cause: Annotated[bool, flag(
         "Do not fail a call that is ended with an abnormal cause.")] = False

@@ -22,7 +22,7 @@ from epdg_client.ims.invite import Invite, Wish
 from epdg_client.ims.numbers import SOS, check_dialled
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import CallResult, Mode
-from epdg_client.ims.session import min_se
+from epdg_client.ims.session import PRECONDITION, extensions, min_se
 from epdg_client.ims.sip.message import SipMessage
 from epdg_client.ims.sip.reasons import explained
 
@@ -120,7 +120,7 @@ class EmergencyCall:
         if registration and await self._too_slow(registration):
             self._ctx.note("registration is slow; calling in parallel with it")
             mode, pcscf = "parallel", registration.pcscf
-        elif registration and registration.valid:
+        elif registration and registration.valid and not self._has_failed(registration.pcscf):
             mode, pcscf = "registered", registration.pcscf
         elif found := self._agent.next_pcscf(self._failed_pcscfs):
             mode, pcscf, registration = "anonymous", found, None
@@ -128,6 +128,10 @@ class EmergencyCall:
             raise failures.no_pcscf(self._agent.pcscfs)
         self.invites.append(Invite(self._agent, self._wish, mode, pcscf, registration, amends))
         return self.invites[-1]
+
+    def _has_failed(self, pcscf: Endpoint) -> bool:
+        """A registration that the next P-CSCF refuses may come back to one that has failed us."""
+        return self._options.manner.persevere and pcscf in self._failed_pcscfs
 
     async def _too_slow(self, registration: Registration) -> bool:
         """Wait for its end; or, once in a call, only until it is time to call in parallel."""
@@ -163,7 +167,7 @@ class EmergencyCall:
                 error = failures.no_response(invite.pcscf, seconds, invite.mode, heard=heard)
         if retry is None and invite.mode == "parallel":
             retry = _Retry("calling again once registration has ended")
-        moves = len(self._failed_pcscfs) if self._options.manner.persevere else 0
+        moves = len(set(self._failed_pcscfs)) if self._options.manner.persevere else 0
         if retry is None or len(self.invites) - moves >= MAX_INVITES:
             raise error
         self._ctx.note(f"{why}; {retry.text}")
@@ -179,11 +183,33 @@ class EmergencyCall:
         if status == 422 and least > self._wish.min_se:
             self._wish = self._wish._replace(min_se=least)
             return _Retry(f"asking for a session interval of {least} s", amends=invite)
+        if self._options.manner.persevere and (change := self._adapt_extensions(response)):
+            return _Retry(change, amends=invite)
         if status == 504 and self._restores(invite, response):
             return _Retry("registering again, as it asks", register=True)
-        if status in (305, 503) or (self._options.manner.persevere and blames_the_way(status)):
+        local = blames_the_way(status) or status == 421
+        if status in (305, 503) or (local and self._options.manner.persevere):
             return self._elsewhere(invite)
         return self._redirected(invite, response, alternative) if status == 380 else None
+
+    def _adapt_extensions(self, response: SipMessage) -> str | None:
+        """Change the wish as a 420, 421 or 580 asks, and say how (TS 24.229 5.1.3.1)."""
+        wish, status = self._wish, response.status
+        refused = status == 580 or (status == 420 and response.has("Unsupported", PRECONDITION))
+        if refused and wish.preconditions:
+            self._wish = wish._replace(preconditions=False, required=())
+            return "calling without preconditions"
+        demanded = {each.lower() for each in response.values("Require")}
+        if status != 421 or not demanded <= set(extensions(preconditions=True)):
+            return None
+        if PRECONDITION in demanded and not wish.preconditions:
+            self._wish = wish._replace(preconditions=True)
+            return "calling with preconditions"
+        if demanded <= set(wish.required):
+            return None
+        # Supported was not enough for it. RFC 3312 11 wants Require, though 3GPP does not.
+        self._wish = wish._replace(required=tuple(sorted(demanded.union(wish.required))))
+        return f"calling with Require: {', '.join(self._wish.required)}"
 
     def _restores(self, invite: Invite, response: SipMessage) -> bool:
         """Tell, once, whether the network has lost the registration (TS 24.229 5.1.2A.1.6)."""

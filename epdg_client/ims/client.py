@@ -14,7 +14,7 @@ from epdg_client.ims.media.session import Content
 from epdg_client.ims.options import ImsOptions
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import CallResult
-from epdg_client.ims.session import CAPABILITIES, unsupported
+from epdg_client.ims.session import capabilities, extensions, unsupported
 from epdg_client.ims.sip.transactions import ServerTransaction
 from epdg_client.inner.stack import IpStack
 
@@ -66,8 +66,8 @@ class ImsClient:
         if held is not None and not (held.valid or held.outcome == "pending"):
             held.close()
             held = self._registration = None
-        register = self._register if self._identity else None
-        wish = Wish(urn, place_of(self._agent.options.whereabouts), content)
+        register, options = self._register if self._identity else None, self._agent.options
+        wish = Wish(urn, place_of(options.whereabouts), content, options.manner.preconditions)
         self._call = EmergencyCall(self._agent, register, held, wish, decided_at)
         result = await self._call.run(duration)
         self._call = None
@@ -110,10 +110,11 @@ class ImsClient:
         request = transaction.request
         if self._call and self._call.invites and self._call.invites[-1].take_request(transaction):
             return
+        tags = extensions(preconditions=self._agent.options.manner.preconditions)
         if request.tag("To"):
             self._agent.ctx.drop("sip-stray", f"a {request.method[:20]} is in no dialog of ours")
             transaction.respond(481)
-        elif request.method in _OUT_OF_DIALOG and (lacking := unsupported(request)):
+        elif request.method in _OUT_OF_DIALOG and (lacking := unsupported(request, tags)):
             transaction.respond(420, lacking)
         else:
-            transaction.respond(_OUT_OF_DIALOG.get(request.method, 405), CAPABILITIES)
+            transaction.respond(_OUT_OF_DIALOG.get(request.method, 405), capabilities(tags))

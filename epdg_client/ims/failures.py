@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Endpoint
+from epdg_client.base.text import printable
 from epdg_client.ims.alternative import Alternative
 from epdg_client.ims.result import Mode
 from epdg_client.ims.sip.message import SipMessage
@@ -15,7 +16,6 @@ _NEEDS_REGISTRATION = (
 )
 _HINTS = {
     380: "The network wants another access or service, and this phone has only Wi-Fi.",
-    421: "The network demands an extension that this phone lacks, such as preconditions.",
     486: "The emergency centre is busy. Call again.",
     488: "No codec was acceptable. Check --codec; AMR and AMR-WB need their libraries.",
     494: "The network demands the security agreement. Leave --sec-agree on.",
@@ -85,6 +85,9 @@ def no_response(pcscf: Endpoint, seconds: float, mode: Mode, *, heard: bool) -> 
 def rejected(response: SipMessage, mode: Mode, alternative: Alternative | None) -> EpdgError:
     reason = f' ("{alternative.reason}")' if alternative and alternative.reason else ""
     hint = _HINTS.get(response.status, "The P-CSCF's log should say why.")
+    if response.status == 421:
+        demanded = printable(", ".join(response.values("Require"))[:100]) or "it names none"
+        hint = f"The network demands an extension ({demanded}) that this phone could not supply."
     if response.status == 403 and mode == "anonymous":
         hint = _NEEDS_REGISTRATION
     message = f"The network refused the {mode} call with {explained(response)}{reason}."

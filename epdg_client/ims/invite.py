@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from epdg_client.base.errors import EpdgError, MalformedError
@@ -11,19 +10,20 @@ from epdg_client.base.tasks import Future, first
 from epdg_client.base.text import printable
 from epdg_client.ims import failures
 from epdg_client.ims.agent import MMTEL, Agent, silence_limit
+from epdg_client.ims.forks import Forks
 from epdg_client.ims.location import Place, pidf_lo
+from epdg_client.ims.media.negotiation import Negotiation
 from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.ims.registration import Registration
 from epdg_client.ims.result import Mode
-from epdg_client.ims.session import ACCEPT, ALLOW, SUPPORTED, Session, reliable_number
-from epdg_client.ims.sip.bodies import PIDF, SDP, find_body, multipart
+from epdg_client.ims.session import ACCEPT, ALLOW, Session, extensions
+from epdg_client.ims.sip.bodies import PIDF, SDP, multipart
 from epdg_client.ims.sip.dialog import Dialog
 from epdg_client.ims.sip.message import Header, SipMessage
 from epdg_client.ims.sip.reasons import abnormal, explained, reasons
 from epdg_client.ims.sip.transactions import ClientTransaction, ServerTransaction
 from epdg_client.ims.sip.transport import Link
 
-MAX_DIALOGS = 8  # That one INVITE may fork into.
 MAX_RINGING = 180.0  # From the last provisional response, as timer C of a proxy (RFC 3261 16.6).
 MAX_RELEASE = 5.0  # The wait for the answer to BYE or CANCEL.
 ANONYMOUS = '"Anonymous" <sip:anonymous@anonymous.invalid>'
@@ -35,16 +35,9 @@ class Wish(NamedTuple):
     urn: str
     location: Place | None
     content: Content
+    preconditions: bool
+    required: tuple[str, ...] = ()  # Option tags.
     min_se: int = 0
-
-
-class _Fork:
-    """One dialog of the INVITE."""
-
-    def __init__(self, session: Session) -> None:
-        self.session = session
-        self.answer: bytes | None = None
-        self.repeat_ack: Callable[[], None] | None = None
 
 
 class Invite:
@@ -75,10 +68,12 @@ class Invite:
         self._agent = agent
         self._ctx = agent.ctx
         self._plain = agent.link(pcscf)
-        ip, manner = self._plain.source.ip, agent.options.manner
-        self.media = MediaSession(agent.ctx, agent.stack, ip, manner, wish.content)
-        self._forks: dict[str, _Fork] = {}
-        self._audible: _Fork | None = None  # Whose answer the audio follows.
+        manner = agent.options.manner._replace(preconditions=wish.preconditions)
+        self.extensions = extensions(preconditions=wish.preconditions)
+        self.media = MediaSession(
+            agent.ctx, agent.stack, self._plain.source.ip, manner, wish.content
+        )
+        self._forks = Forks(agent.ctx, self.media, self._begin, apart=manner.early_dialogs)
         self._session: Session | None = None  # The one that was answered.
         self._heard: Future[None] = Future()
         self._ringing: Future[None] = Future()
@@ -119,20 +114,16 @@ class Invite:
 
     def confirm(self, response: SipMessage) -> None:
         """Begin the call that this 2xx answers. Raises if no audio can be agreed."""
-        fork = self._forks[response.tag("To")]
-        # A reliable answer stands, and may have been updated since (RFC 6337 3.1.1).
-        if self._audible is not fork or fork.session.offering:
-            try:
-                self.media.negotiation.take_answer(find_body(response, SDP) or fork.answer or b"")
-            except (MalformedError, EpdgError) as error:
-                fork.session.bye()
-                self.ended_by = "phone"
-                self.close()
-                raise error if isinstance(error, EpdgError) else failures.bad_sdp(error) from None
-        for other in self._forks.values():
-            if other is not fork:
-                other.session.close()
-        self._session, fork.session.over = fork.session, False
+        fork = self._forks.get(response.tag("To"))
+        assert fork is not None
+        try:
+            self._forks.confirm(fork, response)
+        except (MalformedError, EpdgError) as error:
+            fork.session.bye()
+            self.ended_by = "phone"
+            self.close()
+            raise error if isinstance(error, EpdgError) else failures.bad_sdp(error) from None
+        self._session = fork.session
         fork.session.confirm(response)
         self.media.start()
         self._announce()
@@ -166,8 +157,7 @@ class Invite:
 
     def _close_dialogs(self) -> None:
         self.open, self._session = False, None
-        for fork in self._forks.values():
-            fork.session.close()
+        self._forks.close()
 
     def take_request(self, transaction: ServerTransaction) -> bool:
         """Return False if the request is in none of our dialogs."""
@@ -189,15 +179,20 @@ class Invite:
     def contact(self) -> str:
         user = f"{self.registration.user}@" if self.registration else ""
         extra = self._agent.instance if self.identity is None else f"{MMTEL};audio"
-        return f"<sip:{user}{self.link().contact}>;{extra}"
+        text = "" if self.wish.content.text is None else ";text"  # RFC 3840.
+        return f"<sip:{user}{self.link().contact}>;{extra}{text}"
 
     def headers(self, method: str | None) -> list[Header]:
         if self.registration is None or method in (None, "ACK"):
             return self._agent.access_headers()
         return [*self.registration.security_headers(), *self._agent.access_headers()]
 
+    def changed(self, session: Session, message: SipMessage) -> None:
+        self._forks.reconsider(session, message)
+
     def ended(self, session: Session, fault: str | SipMessage) -> None:
         if session is not self._session:
+            self._forks.reconsider(session, None)
             return
         self.close()
         self.ended_by = "phone" if isinstance(fault, str) else "network"
@@ -215,7 +210,7 @@ class Invite:
     def _build(self, earlier: SipMessage | None) -> SipMessage:
         token, registration, wish = self._agent.endpoint.token, self.identity, self.wish
         routes = [f"sip:{self.link().remote};lr"]
-        caller, preferred = ANONYMOUS, []
+        caller, preferred, early = ANONYMOUS, [], self._agent.options.manner.early_dialogs
         if registration is not None:
             routes += registration.service_route
             best, *others = registration.identities
@@ -230,7 +225,9 @@ class Invite:
             ("Contact", self.contact()),
             *(("P-Preferred-Identity", f"<{each}>") for each in preferred),
             ALLOW,
-            SUPPORTED,
+            ("Supported", ", ".join([*self.extensions, *["199"] * early])),
+            *(("Require", each) for each in wish.required),
+            *[("P-Early-Media", "supported")] * early,
             ACCEPT,
             *self.headers("INVITE"),
         ]
@@ -269,44 +266,28 @@ class Invite:
             self._acknowledge(response)
         elif self.open:
             if response.status > 100:  # As 183, if unknown (RFC 3261 8.1.3.2).
-                if response.tag("To") and (fork := self._fork(response)):
-                    self._take_progress(fork, response)
+                self._take_progress(response)
                 self.times.setdefault("ringing", self._ctx.now)
                 self._ringing.set(None)
             self._heard.set(None)
 
-    def _fork(self, response: SipMessage) -> _Fork | None:
-        tag = response.tag("To")
-        if tag not in self._forks:
-            # Early dialogs cannot crowd out the answer.
-            if len(self._forks) >= MAX_DIALOGS * (1 if response.status < 200 else 2):
-                self._ctx.drop("sip-limit", "the INVITE has forked into too many dialogs")
-                return None
-            dialog = Dialog.of_caller(self.transaction.request, response)
-            tcp = self.transaction.flow.tcp
-            media = self.media.negotiation
-            session = Session(self._agent.endpoint, self, dialog, media, caller=True, tcp=tcp)
-            self._forks[tag] = _Fork(session)
-        return self._forks[tag]
+    def _begin(self, response: SipMessage, media: Negotiation) -> Session:
+        dialog, tcp = (
+            Dialog.of_caller(self.transaction.request, response),
+            self.transaction.flow.tcp,
+        )
+        return Session(self._agent.endpoint, self, dialog, media, caller=True, tcp=tcp)
 
-    def _take_progress(self, fork: _Fork, response: SipMessage) -> None:
+    def _take_progress(self, response: SipMessage) -> None:
+        if not response.tag("To") or (fork := self._forks.of(response)) is None:
+            return
         dialog = fork.session.dialog
         if dialog.target == self.wish.urn and response.addresses("Contact"):
             dialog.take_routes(response)  # An earlier 18x had no Contact (RFC 3261 12.1.2).
-        if not fork.session.take_provisional(response):
-            return
-        answer = find_body(response, SDP)
-        if answer and fork.session.offering:
-            try:
-                self.media.negotiation.take_answer(answer)  # For early media.
-            except (MalformedError, EpdgError) as error:
-                self._ctx.drop("sip-bad-body", error)
-                return
-            fork.answer, self._audible = answer, fork
-            fork.session.offering = reliable_number(response) is None
+        self._forks.take_provisional(fork, response)
 
     def _acknowledge(self, response: SipMessage) -> None:
-        fork = self._fork(response)
+        fork = self._forks.of(response)
         if fork is None:
             return
         if fork.repeat_ack is not None:

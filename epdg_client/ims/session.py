@@ -1,9 +1,9 @@
-"""What either end does inside a call's dialog: re-INVITE, UPDATE, BYE and the session timer."""
+"""What either end does in a dialog: PRACK, re-INVITE, UPDATE, BYE and the session timer."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from epdg_client.base.context import Timer
@@ -20,17 +20,25 @@ from epdg_client.ims.sip.transactions import ClientTransaction, ServerTransactio
 from epdg_client.ims.sip.transport import Link
 
 ALLOW = ("Allow", "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, OPTIONS")
-SUPPORTED = ("Supported", "100rel, timer")
 ACCEPT = ("Accept", f"{SDP}, {IMS_XML}")
-CAPABILITIES = [ALLOW, SUPPORTED, ACCEPT, ("Accept-Encoding", "identity")]
+PRECONDITION = "precondition"
 MIN_INTERVAL = 2  # RFC 4028 asks for 90 s, but a test may not want to wait so long.
-MAX_REFRESH_RETRIES = 3  # After server errors in a row.
-_UNDERSTOOD = ("100rel", "timer", "sec-agree")
+MAX_RETRIES = 3  # After server errors in a row.
 
 
-def unsupported(request: SipMessage) -> list[Header]:
+def extensions(*, preconditions: bool) -> tuple[str, ...]:
+    """Return the option tags that an end supports."""
+    return "100rel", "timer", *[PRECONDITION] * preconditions
+
+
+def capabilities(tags: Sequence[str]) -> list[Header]:
+    return [ALLOW, ("Supported", ", ".join(tags)), ACCEPT, ("Accept-Encoding", "identity")]
+
+
+def unsupported(request: SipMessage, tags: Sequence[str]) -> list[Header]:
     """Return the header for a 420, if the request needs what we lack (RFC 3261 8.2.2.3)."""
-    unknown = [each for each in request.values("Require") if each.lower() not in _UNDERSTOOD]
+    known = (*tags, "sec-agree")
+    unknown = [each for each in request.values("Require") if each.lower() not in known]
     return [("Unsupported", ", ".join(unknown))] if unknown else []
 
 
@@ -50,12 +58,17 @@ def _retry_after(response: SipMessage) -> int:
 class Party(Protocol):
     """The end that a session speaks for. Its link may change while the call lasts."""
 
+    extensions: tuple[str, ...]
+
     def link(self) -> Link: ...
 
     def contact(self) -> str: ...
 
     def headers(self, method: str | None) -> list[Header]:
         """Return what it adds to a request, or to a response if `method` is None."""
+
+    def changed(self, session: Session, message: SipMessage) -> None:
+        """We have taken the peer's UPDATE or re-INVITE, or its 2xx in an early dialog."""
 
     def ended(self, session: Session, fault: str | SipMessage) -> None:
         """`fault` is the peer's BYE, or why the session has failed and we have sent ours."""
@@ -73,13 +86,13 @@ class Session:
         tcp: bool,
     ) -> None:
         self.dialog = dialog
+        self.media = media
         self.offering = caller  # An offer of ours awaits its answer.
         self.confirmed = False
         self.over = False
         self._ctx = endpoint.ctx
         self._endpoint = endpoint
         self._party = party
-        self._media = media
         self._caller = caller
         self._tcp = tcp
         self._peer_has_update = False
@@ -92,7 +105,7 @@ class Session:
 
     def confirm(self, message: SipMessage) -> None:
         """The call is answered. `message` is the peer's INVITE or 2xx."""
-        self.confirmed, self.offering = True, False
+        self.confirmed = True
         self._peer_has_update = message.has("Allow", "UPDATE")
         if message.status:
             self._take_interval(message)
@@ -110,21 +123,65 @@ class Session:
     def request(
         self, method: str, headers: Iterable[Header] = (), body: bytes = b""
     ) -> ClientTransaction:
-        ours = [SUPPORTED, *self._party.headers(method)]  # In every request (RFC 4028 7.1).
-        request = self.dialog.request(method, [*headers, *ours], body)
+        supported = "Supported", ", ".join(self._party.extensions)  # Always (RFC 4028 7.1).
+        ours = self._party.headers(method)
+        request = self.dialog.request(method, [*headers, supported, *ours], body)
         return self._endpoint.request(request, self._party.link(), tcp=self._tcp)
 
-    def take_provisional(self, response: SipMessage) -> bool:
-        """Send PRACK if it is reliable. False: it is out of order, and void (RFC 3262 4)."""
+    def is_next(self, response: SipMessage) -> bool:
+        """A reliable provisional response that is out of order is void (RFC 3262 4)."""
         rseq, (cseq, last) = reliable_number(response), self._rseq
-        if rseq is None:
-            return True
-        if cseq == response.cseq and rseq != last + 1:
+        if rseq is not None and cseq == response.cseq and rseq != last + 1:
             self._ctx.drop("sip-out-of-order", f"RSeq {rseq} does not follow {last}")
             return False
-        self._rseq = response.cseq, rseq
-        self.request("PRACK", [("RAck", f"{rseq} {response.cseq} INVITE")])
         return True
+
+    def prack(self, response: SipMessage, *, confirming: bool = False) -> None:
+        """Acknowledge it, if it is reliable.
+
+        `confirming`: its answer wants to hear that our preconditions are met (RFC 3312 7). The
+        offer that says so goes in an UPDATE, as from a handset, unless the peer has only PRACK.
+        """
+        if (rseq := reliable_number(response)) is None:
+            return
+        self._rseq = response.cseq, rseq
+        rack, by_update = (
+            ("RAck", f"{rseq} {response.cseq} INVITE"),
+            response.has("Allow", "UPDATE"),
+        )
+        prack = self._request_early("PRACK", rack, offer=confirming and not by_update)
+        if confirming and by_update:
+            prack.final.then(lambda _: self._update_early())
+
+    def _update_early(self) -> None:
+        if not (self.over or self.confirmed):
+            self._request_early("UPDATE", ("Contact", self._party.contact()), offer=True)
+
+    def _request_early(self, method: str, header: Header, *, offer: bool) -> ClientTransaction:
+        """Its failure is not the call's: the INVITE's outcome will tell."""
+        headers, body = [header], b""
+        if offer:
+            self.offering, body = True, self.media.offer()
+            headers += [("Require", PRECONDITION), ("Content-Type", SDP)]
+
+        def done(response: SipMessage | str) -> None:
+            if offer:
+                self.offering = False
+            if isinstance(response, str) or self.over:
+                return
+            if response.status < 300:
+                if method == "UPDATE":
+                    self.dialog.take_target(response)
+                if offer:
+                    self._take_answer(find_body(response, SDP) or b"")
+                self._party.changed(self, response)
+            elif offer and response.status in (491, 500) and self._retries < MAX_RETRIES:
+                self._retries += 1  # RFC 3311 5.3.
+                self._retry_soon(self._update_early, _retry_after(response))
+
+        transaction = self.request(method, headers, body)
+        transaction.final.then(done)
+        return transaction
 
     def acknowledge(self, response: SipMessage, link: Link) -> Callable[[], None]:
         ack = self.dialog.request("ACK", self._party.headers("ACK"), cseq=response.cseq)
@@ -151,7 +208,7 @@ class Session:
         if self._min_interval:
             headers.append(("Min-SE", str(self._min_interval)))
         if method == "INVITE":
-            self.offering, body = True, self._media.offer()
+            self.offering, body = True, self.media.offer()
             headers += [ALLOW, ("Content-Type", SDP)]
         transaction = self.request(method, headers, body)
         repeat_ack: Callable[[], None] | None = None
@@ -166,7 +223,8 @@ class Session:
                 self.dialog.take_target(response)
                 if method == "INVITE":
                     repeat_ack = self.acknowledge(response, transaction.link)
-            elif wanted and response.status < 200 and self.take_provisional(response):
+            elif wanted and response.status < 200 and self.is_next(response):
+                self.prack(response)
                 answer = answer or find_body(response, SDP) or b""
 
         transaction.on_response = on_response
@@ -196,20 +254,23 @@ class Session:
         elif status in (405, 501) and method == "UPDATE":
             self._peer_has_update = False
             self.refresh()
-        elif 500 <= status < 600 and self._retries < MAX_REFRESH_RETRIES:  # RFC 4028 10.
+        elif 500 <= status < 600 and self._retries < MAX_RETRIES:  # RFC 4028 10.
             self._retries += 1
             self._refresh_soon(method, _retry_after(response))
 
     def _refresh_soon(self, method: str, not_before: float = 0.0) -> None:
+        self._retry_soon(lambda: self.refresh(method), not_before)
+
+    def _retry_soon(self, action: Callable[[], None], not_before: float) -> None:
         share = self._ctx.fraction("sip-glare")  # RFC 3261 14.1.
         self._retry.cancel()
         delay = max(2.1 + 1.9 * share if self._caller else 2 * share, not_before)
-        self._retry = self._ctx.call_later(delay, lambda: self.refresh(method))
+        self._retry = self._ctx.call_later(delay, action)
 
     def _take_answer(self, answer: bytes) -> None:
         """An answer that we cannot use leaves the audio as it was, which beats ending the call."""
         try:
-            self._media.take_answer(answer)
+            self.media.take_answer(answer)
         except (MalformedError, EpdgError) as error:
             self._ctx.drop("sip-bad-body", error)
 
@@ -260,7 +321,7 @@ class Session:
         elif not self.dialog.in_order(request):
             self._ctx.drop("sip-out-of-order", f"CSeq {request.cseq} is not new")
             transaction.respond(500, ours)
-        elif lacking := unsupported(request):
+        elif lacking := unsupported(request, self._party.extensions):
             transaction.respond(420, [*lacking, *ours])
         elif request.method == "BYE":
             transaction.respond(200, ours)
@@ -270,27 +331,27 @@ class Session:
             self._modify(transaction, ours)
         else:
             status = {"OPTIONS": 200, "PRACK": 481}.get(request.method, 405)
-            transaction.respond(status, [*CAPABILITIES, *ours])
+            transaction.respond(status, [*capabilities(self._party.extensions), *ours])
 
     def _modify(self, transaction: ServerTransaction, ours: list[Header]) -> None:
         """Answer a re-INVITE (RFC 3261 14.2) or an UPDATE (RFC 3311 5.2)."""
         request = transaction.request
         offer, invite = find_body(request, SDP), request.method == "INVITE"
         if needs_other_than(request, (SDP, IMS_XML)):
-            transaction.respond(415, [*CAPABILITIES, *ours])
+            transaction.respond(415, [*capabilities(self._party.extensions), *ours])
             return
         if (self.offering and (offer or invite)) or (invite and not self.confirmed):
             transaction.respond(491, ours)
             return
         try:
-            body = self._media.answer(offer) if offer else b""
+            body = self.media.answer(offer) if offer else b""
         except (MalformedError, EpdgError) as error:
             self._ctx.note(f"refusing the peer's {request.method}: {error}", warning=True)
             transaction.respond(488, ours)
             return
         if invite and not offer:
-            self._media.widen()
-            self.offering, body = True, self._media.offer()
+            self.media.widen()
+            self.offering, body = True, self.media.offer()
 
         def on_ack(ack: SipMessage | None) -> None:
             if ack is None:
@@ -303,4 +364,11 @@ class Session:
             self._theirs, transaction.on_ack = transaction, on_ack
         self.dialog.take_target(request)
         headers = [("Contact", self._party.contact()), ALLOW, *self._grant_interval(request), *ours]
-        transaction.respond(200, [*headers, ("Content-Type", SDP)] if body else headers, body)
+        transaction.respond(200, [*headers, *self.describing(body, request)], body)
+        self._party.changed(self, request)
+
+    def describing(self, sdp: bytes, request: SipMessage) -> list[Header]:
+        """Return the headers that go with our SDP, if any, in a response to this request."""
+        known = request.has("Supported", PRECONDITION) or request.has("Require", PRECONDITION)
+        required = [("Require", PRECONDITION)] if known and self.media.uses_preconditions else []
+        return [*required, ("Content-Type", SDP)] if sdp else []

@@ -169,12 +169,12 @@ class Scripted(Network):
         self.expect("ACK")
         return invite
 
-    def request(self, invite, method, *headers, body=b"", cseq=None):
+    def request(self, invite, method, *headers, body=b"", cseq=None, tag="far"):
         """Send a request in the dialog of `invite`."""
         self.cseq += 1
         start = [
             ("Via", f"SIP/2.0/UDP {SCRIPTED};branch=z9hG4bK{self.cseq}"),
-            ("From", invite.get("To") + ";tag=far"),
+            ("From", f"{invite.get('To')};tag={tag}"),
             ("To", invite.get("From")),
             ("Call-ID", invite.call_id),
             ("CSeq", f"{cseq or self.cseq} {method}"),

@@ -20,12 +20,13 @@ BEHAVIOURS = {
     "redirect_urn": [f"{SOS}.fire"],
     "redirect_action": ["emergency-registration", "anonymous-emergencycall"],
     "reliable_provisional": [True],
+    "preconditions": ["require", "ignore"],
     "hang_up_after": [0.3],
     "reinvite_after": [0.1],
     "update_after": [0.1],
 }
 HEADERS = [b"Session-Expires: 1", b"Min-SE: 999", b"Expires: 1", b"Contact: *", b"k: \xff\xfe"]
-STATUSES = [100, 183, 200, 305, 380, 401, 408, 420, 422, 423, 424, 481, 491, 503]
+STATUSES = [100, 183, 199, 200, 305, 380, 401, 408, 420, 421, 422, 423, 424, 481, 491, 503, 580]
 
 
 def damaged(data, chance):

@@ -162,7 +162,7 @@ def test_a_re_invite_with_no_offer_gets_ours_until_the_ack_brings_the_answer():
     [
         ("UPDATE", [], sdp("18"), 488),
         ("UPDATE", [], b"nonsense", 488),
-        ("UPDATE", [("Require", "precondition")], b"", 420),
+        ("UPDATE", [("Require", "gruu")], b"", 420),
         ("UPDATE", [STRANGE], b"x", 415),
         ("UPDATE", [STRANGE, OPTIONAL], b"x", 200),
         ("UPDATE", [("Content-Encoding", "gzip")], b"x", 415),
@@ -256,7 +256,7 @@ def test_our_re_invite_waits_for_the_ack_of_theirs_and_repeats_its_min_se():
 
 def test_a_re_invite_may_be_answered_in_a_reliable_response():
     net = Scripted()
-    invite = net.answered(("Session-Expires", "4;refresher=uac"))
+    net.answered(("Session-Expires", "4;refresher=uac"))
     ours = net.expect("INVITE", within=2.1)
     net.reply(ours, 183, RELIABLE, ("RSeq", "5"), body=sdp("8"))
     assert net.expect("PRACK").get("RAck") == "5 2 INVITE"
@@ -264,7 +264,7 @@ def test_a_re_invite_may_be_answered_in_a_reliable_response():
     net.expect("ACK")
     net.client.hang_up()
     bye = net.expect("BYE")
-    assert bye.get("Supported") == ours.get("Supported") == invite.get("Supported")
+    assert bye.get("Supported") == ours.get("Supported") == "100rel, timer, precondition"
     net.reply(bye, 200)
     assert net.result().codec == "pcma"
 

@@ -103,7 +103,7 @@ def test_a_pcscf_that_is_only_slow_over_tcp_keeps_it(has_udp):
     assert invite.message.via.transport == "TCP" and "anonymous" not in invite.summary
 
 
-@pytest.mark.parametrize("status", [305, 408, 480, 500, 502, 503, 504, 100])
+@pytest.mark.parametrize("status", [305, 408, 421, 480, 500, 502, 503, 504, 100])
 def test_an_invite_that_fails_on_the_way_goes_to_the_next_pcscf(status):
     net = Scripted(IMSI, pcscfs=(SCRIPTED, FIRST))
     net.dial()
@@ -176,3 +176,19 @@ def test_a_pcscf_that_holds_an_earlier_tunnels_connection_costs_one_round_trip(i
     assert (second.error, second.mode) == (None, first.mode)
     took = [each.timings_ms["time_to_answer"] for each in (first, second)]
     assert took[1] - took[0] == pytest.approx(2000 * net.delay)
+
+
+def test_a_registration_that_falls_back_to_a_failed_pcscf_does_not_take_the_call_there():
+    net = Scripted(IMSI, {"registration": "reject"}, pcscfs=(SCRIPTED, FIRST))
+    net.dial()
+    net.reply(net.expect("REGISTER"), 200)
+    net.reply(net.expect("INVITE"), 500)
+    net.expect("ACK")
+    net.reply(net.expect("REGISTER"), 200)
+    result = net.result()
+    assert (result.pcscf, result.mode, result.invites, result.error) == (
+        FIRST,
+        "anonymous",
+        2,
+        None,
+    )

@@ -37,6 +37,7 @@ REASONS = {
     405: "Method Not Allowed",
     415: "Unsupported Media Type",
     420: "Bad Extension",
+    421: "Extension Required",
     423: "Interval Too Brief",
     424: "Bad Location Information",
     480: "Temporarily Unavailable",
@@ -48,6 +49,7 @@ REASONS = {
     494: "Security Agreement Required",
     500: "Server Internal Error",
     503: "Service Unavailable",
+    580: "Precondition Failure",
 }
 _BLANK_LINE = re.compile(rb"\r?\n\r?\n")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")

@@ -254,6 +254,10 @@ class ServerTransaction:
         if self._last is not None:
             self._send(self._last, again=True)
 
+    def take_prack(self) -> None:
+        if not self.finished:
+            self._repeater.stop()
+
     def acknowledge(self, ack: SipMessage) -> None:
         if self.finished:
             self._repeater.stop()

@@ -49,6 +49,9 @@ class ImsBehaviour:
     psap: Literal["answer", "silent", "busy", "announce"] = "answer"
     # Send the SDP answer in a reliable 183, and wait for its PRACK (RFC 3262).
     reliable_provisional: bool = False
+    # accept: ring once the phone's are met (RFC 3312). require: also answer 421 to a phone that
+    # offers none, and always answer in a reliable 183. ignore: know nothing of them.
+    preconditions: Literal["accept", "require", "ignore"] = "accept"
     # The only codec that it takes. any: G.711 if that is offered, or else the phone's first.
     codec: Literal["any", "amr-wb", "amr", "pcmu", "pcma"] = "any"
     # False: do without RTCP, refuse DTMF events, or refuse real-time text.

@@ -1,6 +1,6 @@
 """One call at the lab's PSAP, which echoes the media and keeps a record of what it learnt."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 
 from epdg_client.base.context import Timer
@@ -12,7 +12,7 @@ from epdg_client.ims.location import Place
 from epdg_client.ims.media.codecs import G711, usable_codecs
 from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.ims.result import Mode
-from epdg_client.ims.session import ALLOW, Session
+from epdg_client.ims.session import ALLOW, PRECONDITION, Session, extensions, unsupported
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.bodies import PIDF, SDP, find_body
 from epdg_client.ims.sip.dialog import Dialog
@@ -26,6 +26,7 @@ from epdg_client.lab.ims.registrar import Phone
 from epdg_client.lab.ims.whereabouts import read_pidf
 
 MAX_CALL_TIME = 86_400.0  # A phone may vanish without a BYE.
+MAX_RESERVATION = 30.0  # The wait for its PRACK and its preconditions.
 
 
 @dataclass(slots=True)
@@ -78,6 +79,8 @@ class PsapCall:
         self._contact = f"<sip:psap@{Endpoint(psap_ip, SIP_PORT)}>"
         self._timers: list[Timer] = []
         self._unacknowledged = ""  # The RAck that we wait for.
+        self._reserving = Timer()  # Runs from a reliable 183 until it rings.
+        self.extensions = extensions(preconditions=behaviour.preconditions != "ignore")
         instance = next(
             (c.parameters.get("+sip.instance") for c in request.addresses("Contact")), ""
         )
@@ -104,6 +107,7 @@ class PsapCall:
         behaviour = self._behaviour
         codecs = () if behaviour.codec == "any" else (behaviour.codec,)
         manner = ImsManner(codec=codecs, rtcp=behaviour.rtcp, telephone_event=behaviour.dtmf)
+        manner = manner._replace(preconditions=PRECONDITION in self.extensions)
         content = Content(text="" if behaviour.text and b"m=text" in self._offer else None)
         echo = behaviour.psap != "announce"
         media = MediaSession(self._ctx, stack, ip, manner, content, echo=echo)
@@ -116,6 +120,14 @@ class PsapCall:
         invite.on_ack = self._acknowledged
         self._later(MAX_CALL_TIME, self.hang_up)
         invite.respond(100)
+        request, demanding = invite.request, behaviour.preconditions == "require"
+        tags = [each.lower() for each in (*request.values("Supported"), *request.values("Require"))]
+        if lacking := unsupported(request, self.extensions):
+            self._refuse(420, lacking)
+            return
+        if demanding and PRECONDITION not in tags:
+            self._refuse(421, [("Require", PRECONDITION)])
+            return
         if behaviour.psap == "busy":
             self._refuse(486)
         if behaviour.psap in ("busy", "silent"):
@@ -128,15 +140,19 @@ class PsapCall:
             self._ctx.note(f"the PSAP refuses the offer: {error}")
             self._refuse(488)
             return
+        unmet = not self._media.negotiation.preconditions_met
         if behaviour.psap == "announce":
             self._respond(183, [], self._sdp)
             self._media.start()
             self._later(behaviour.ring_time, self.hang_up)
-        elif behaviour.reliable_provisional and invite.request.has("Supported", "100rel"):
+        elif "100rel" in tags and (behaviour.reliable_provisional or demanding or unmet):
             rseq = 1 + int(self._ctx.fraction("sip-rseq") * 2**30)
             self._unacknowledged = f"{rseq} {invite.request.cseq} INVITE"
             self._respond(183, [("Require", "100rel"), ("RSeq", str(rseq))], self._sdp)
             self._sdp = b""
+            self._reserving = self._later(MAX_RESERVATION, lambda: self._refuse(580))
+        elif unmet:  # It could never say that they are (RFC 3312 11).
+            self._refuse(421, [("Require", "100rel")])
         else:
             self._ring()
 
@@ -153,11 +169,21 @@ class PsapCall:
         self.record.protected = transaction.protected
         awaited = self._unacknowledged
         if awaited and request.method == "PRACK" and request.get("RAck").split() == awaited.split():
-            self._unacknowledged = ""
-            transaction.respond(200)
-            self._ring()
+            self._take_prack(transaction)
         else:
             self.session.receive(transaction)
+
+    def _take_prack(self, transaction: ServerTransaction) -> None:
+        """It may hold a new offer (RFC 3262 5)."""
+        request, offer = transaction.request, find_body(transaction.request, SDP)
+        self._unacknowledged = ""
+        self._invite.take_prack()
+        try:
+            sdp = self._media.negotiation.answer(offer) if offer else b""
+            transaction.respond(200, self.session.describing(sdp, request), sdp)
+        except (MalformedError, EpdgError):
+            transaction.respond(488)
+        self.changed(self.session, request)
 
     def hang_up(self) -> None:
         if self.session.confirmed and not self.session.over:
@@ -184,6 +210,12 @@ class PsapCall:
         cause = self._behaviour.hang_up_cause
         return [("Reason", f"SIP;cause={cause}")] if cause and method == "BYE" else []
 
+    def changed(self, session: Session, message: SipMessage) -> None:
+        ready = not self._unacknowledged and session.media.preconditions_met
+        if ready and self._reserving.running:
+            self._reserving.cancel()
+            self._ring()
+
     def ended(self, session: Session, fault: str | SipMessage) -> None:
         self._refuse(487)
 
@@ -191,7 +223,7 @@ class PsapCall:
 
     def _respond(self, status: int, extra: list[Header], sdp: bytes = b"") -> None:
         route = ("Record-Route", f"<sip:{self._invite.flow.local};lr>")
-        kind = [("Content-Type", SDP)] if sdp else []
+        kind = self.session.describing(sdp, self._invite.request)
         self._invite.respond(status, [route, ("Contact", self._contact), ALLOW, *extra, *kind], sdp)
 
     def _ring(self) -> None:
@@ -228,9 +260,9 @@ class PsapCall:
         self._media.negotiation.holding = holding
         self.session.refresh("INVITE")
 
-    def _refuse(self, status: int) -> None:
+    def _refuse(self, status: int, headers: Sequence[Header] = ()) -> None:
         """End the call, with this status if it has not been answered."""
-        self._invite.respond(status)
+        self._invite.respond(status, headers)
         self.session.close()
         for timer in self._timers:
             timer.cancel()
@@ -241,8 +273,9 @@ class PsapCall:
             record.text = media.text_received
             self._on_end()
 
-    def _later(self, delay: float, action: Callable[[], object]) -> None:
+    def _later(self, delay: float, action: Callable[[], object]) -> Timer:
         self._timers.append(self._ctx.call_later(delay, action))
+        return self._timers[-1]
 
     def _place(self, request: SipMessage) -> Place:
         body = find_body(request, PIDF)

@@ -87,14 +87,19 @@ def test_the_call_does_not_depend_on_registration(peerlab, tshark, tmp_path, reg
         assert result["rtp_received"] > 0
 
 
-def message(start, *headers, sdp=None):
+CONTACT = "Contact: <sip:[local_ip]:[local_port]>"
+OK = "SIP/2.0 200 OK"
+TO_LAST = ("[last_Via:]", "[last_From:]", "[last_To:]", "[last_CSeq:]")
+
+
+def message(start, *headers, sdp=None, port=6000, lines=()):
     body = ""
     if sdp is not None:
         headers += ("Content-Type: application/sdp",)
         body = (
             f"v=0\no=- 1 {sdp} IN IP4 [local_ip]\ns=-\nc=IN IP4 [local_ip]\nt=0 0\n"
-            "m=audio 6000 RTP/AVP 0\n"
-        )
+            f"m=audio {port} RTP/AVP 0\n"
+        ) + "".join(f"a={each}\n" for each in lines)
     head = "\n".join([start, *headers, "Call-ID: [call_id]", "Content-Length: [len]"])
     return f"<send><![CDATA[\n{head}\n\n{body}]]></send>"
 
@@ -103,33 +108,53 @@ def keep(name, header):
     return f'<ereg regexp=".*" search_in="hdr" header="{header}:" assign_to="{name}"/>'
 
 
-def demand(header, pattern):
-    check = f'regexp="{pattern}" search_in="hdr" header="{header}:" check_it="true"'
-    return f'<action><ereg {check} assign_to="seen"/></action>'
+def demand(method, header, pattern):
+    """Receive a request in which this header, or else the body, must match."""
+    where = f'search_in="hdr" header="{header}:"' if header else 'search_in="body"'
+    check = f'<ereg regexp="{pattern}" {where} check_it="true" assign_to="seen"/>'
+    kept = keep("via", "Via") + keep("from", "From") + keep("cseq", "CSeq")
+    if method == "INVITE":
+        return f'<recv request="INVITE" rrs="true"><action>{check}{kept}</action></recv>'
+    return f'<recv request="{method}"><action>{check}</action></recv>'
 
 
-def busy_psap():
-    """A SIPp scenario that demands PRACK and a refresh, changes the session and hangs up."""
-    contact = "Contact: <sip:[local_ip]:[local_port]>"
-    to_invite = ("Via:[$via]", "From:[$from]", "To: <urn:service:sos>;tag=p", "CSeq: 1 INVITE")
-    to_last = ("[last_Via:]", "[last_From:]", "[last_To:]", "[last_CSeq:]")
+def respond(status, *headers, tag="p", **more):
+    """Respond to the INVITE."""
+    dialog = ("Via:[$via]", "From:[$from]", f"To: <urn:service:sos>;tag={tag}", "CSeq:[$cseq]")
+    return message(f"SIP/2.0 {status}", *dialog, CONTACT, *headers, **more)
 
-    def request(method, cseq, **more):
-        via = "Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch]"
-        dialog = ("From: <urn:service:sos>;tag=p", "To:[$from]", f"CSeq: {cseq} {method}")
-        return message(f"{method} [next_url] SIP/2.0", via, *dialog, contact, **more)
 
-    timer = ("Session-Expires: 2;refresher=uac", "Require: timer", "Allow: UPDATE")
+def request(method, cseq, tag="p", **more):
+    via = "Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch]"
+    dialog = (f"From: <urn:service:sos>;tag={tag}", "To:[$from]", f"CSeq: {cseq} {method}")
+    return message(f"{method} [next_url] SIP/2.0", via, *dialog, CONTACT, **more)
+
+
+def call_sipp(lab, folder, steps, *options):
+    """Call a SIPp that must get through these steps."""
+    scenario = '<?xml version="1.0"?>\n<scenario name="PSAP">\n{}\n</scenario>\n'
+    (folder / "psap.xml").write_text(scenario.format("\n".join(steps)))
+    address = lab.env["psap4"]
+    argv = ["sipp", "-sf", "psap.xml", "-i", address, "-p", 5070, "-mp", 6100, "-m", 1, "-nostdin"]
+    sipp = lab.popen(argv, role="core", cwd=folder)
+    assert wait_for(lambda: ":5070" in lab.run(["ss", "-uln"], role="core").stdout, 10)
+    direct = ("--anonymous", "--pcscf", f"{address}:5070", "--sip-transport", "udp")
+    outcome = call(lab, *direct, "--linger", 0, *options)
+    output = sipp.communicate(timeout=10)
+    assert sipp.returncode == 0, output
+    return outcome
+
+
+def test_prack_session_timer_re_invite_update_and_bye_against_sipp(shared_lab, tmp_path):
     steps = [
-        f'<recv request="INVITE" rrs="true"><action>{keep("via", "Via")}{keep("from", "From")}',
-        "</action></recv>",
-        message("SIP/2.0 183 Progress", *to_invite, contact, "Require: 100rel", "RSeq: 7", sdp=1),
-        f'<recv request="PRACK">{demand("RAck", "^ *7 1 INVITE")}</recv>',
-        message("SIP/2.0 200 OK", *to_last),
-        message("SIP/2.0 200 OK", *to_invite, contact, *timer),
+        demand("INVITE", "Supported", "100rel, timer"),
+        respond("183 Progress", "Require: 100rel", "RSeq: 7", sdp=1),
+        demand("PRACK", "RAck", "^ *7 1 INVITE"),
+        message(OK, *TO_LAST),
+        respond("200 OK", "Session-Expires: 2;refresher=uac", "Require: timer", "Allow: UPDATE"),
         '<recv request="ACK"/>',
-        f'<recv request="UPDATE">{demand("Session-Expires", "2;refresher=uac")}</recv>',
-        message("SIP/2.0 200 OK", *to_last, contact),
+        demand("UPDATE", "Session-Expires", "2;refresher=uac"),
+        message(OK, *TO_LAST, CONTACT),
         request("INVITE", 1, sdp=2),
         '<recv response="200"/>',
         request("ACK", 1),
@@ -138,20 +163,43 @@ def busy_psap():
         request("BYE", 3),
         '<recv response="200"/>',
     ]
-    return '<?xml version="1.0"?>\n<scenario name="PSAP">\n' + "\n".join(steps) + "\n</scenario>\n"
-
-
-def test_prack_session_timer_re_invite_update_and_bye_against_sipp(shared_lab, tmp_path):
-    lab, address = shared_lab, shared_lab.env["psap4"]
-    (tmp_path / "psap.xml").write_text(busy_psap())
-    options = ["-sf", "psap.xml", "-i", address, "-p", 5070, "-mp", 6100, "-m", 1, "-nostdin"]
-    sipp = lab.popen(["sipp", *options], role="core", cwd=tmp_path)
-    assert wait_for(lambda: ":5070" in lab.run(["ss", "-uln"], role="core").stdout, 10)
-    direct = ("--anonymous", "--pcscf", f"{address}:5070", "--sip-transport", "udp")
-    result, _ = call(lab, *direct, "--duration", 10, "--linger", 0)
-    output = sipp.communicate(timeout=10)
-    assert sipp.returncode == 0, output
+    result, _ = call_sipp(shared_lab, tmp_path, steps, "--duration", 10)
     assert result["ended_by"] == "network" and result["rtp_received"] > 0
+
+
+def test_a_421_an_announcement_preconditions_and_moved_media_against_sipp(
+    shared_lab, tshark, tmp_path
+):
+    desired = [f"des:qos mandatory {each} sendrecv" for each in ("local", "remote")]
+    asking = ["curr:qos local none", "curr:qos remote none", *desired, "conf:qos remote sendrecv"]
+    met = ["curr:qos local sendrecv", "curr:qos remote sendrecv", *desired]
+    reliable = "183 Progress", "Require: 100rel", "RSeq: 1", "Allow: UPDATE"
+    steps = [
+        demand("INVITE", "P-Early-Media", "supported"),
+        respond("421 Extension Required", "Require: precondition"),
+        '<recv request="ACK"/>',
+        demand("INVITE", "Require", "precondition"),
+        respond(*reliable, "P-Early-Media: sendrecv", tag="notice", sdp=1, port=7000),
+        demand("PRACK", "To", "tag=notice"),
+        message(OK, *TO_LAST),
+        request("UPDATE", 1, tag="notice", sdp=2, port=7000, lines=["inactive"]),
+        '<recv response="200"/>',
+        respond(*reliable, "Require: precondition", sdp=1, port=8000, lines=asking),
+        demand("PRACK", "To", "tag=p"),
+        message(OK, *TO_LAST),
+        demand("UPDATE", None, "a=curr:qos local sendrecv"),
+        message(OK, *TO_LAST, CONTACT, sdp=2, port=8000, lines=met),
+        respond("200 OK", sdp=3),  # Port 6000 echoes.
+        '<recv request="ACK"/>',
+        '<recv request="BYE"/>',
+        message(OK, *TO_LAST),
+    ]
+    record = tmp_path / "recording"
+    result, errors = call_sipp(shared_lab, tmp_path, steps, "--duration", 0.5, "--record", record)
+    assert result["rtp_received"] > 0 and "the 200 moves the audio" in errors
+    sent = f"rtp && ip.dst == {shared_lab.env['psap4']}", "-Tfields", "-Eoccurrence=l"
+    ports = tshark(record / "capture.pcapng", record, "-Y", *sent, "-eudp.dstport").split()
+    assert list(dict.fromkeys(ports)) == ["7000", "6000"]
 
 
 @pytest.mark.parametrize(
