@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import re
+import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -25,6 +26,7 @@ _REPORT = (
     rb'|<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
     rb'<meta http-equiv="Content-Security-Policy" content="default-src .none.; '
     rb"style-src .unsafe-inline.; base-uri .none.; form-action .none.\">"
+    rb'|<svg xmlns="http://www.w3.org/2000/svg" class="epdg-client" '
     rb"|variant,run,step,do,clock,ok,start_ms,"
 )
 # Saved audio names its software (ISFT) in a chunk between the format and the samples.
@@ -59,6 +61,19 @@ def check_writable(*paths: File, inputs: tuple[File, ...] = ()) -> None:
                 "Give each its own file.",
             )
         seen.add(target)
+
+
+def report_folder(path: str, names: str) -> Path:
+    """Make the folder if need be. Raises InputError unless files of this pattern can go there."""
+    with _explained(path) as folder:
+        if not path.strip():
+            raise ValueError("no folder is named")
+        if folder.exists() and not folder.is_dir():
+            raise _refusal(path, "is not a folder")
+        folder.mkdir(exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        check_writable(*(each for each in folder.iterdir() if re.fullmatch(names, each.name)))
+    return folder
 
 
 def keep_foreign(path: str | os.PathLike[str]) -> None:

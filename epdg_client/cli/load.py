@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -61,13 +62,14 @@ def command(as_json: bool, html: str | None, **given: Any) -> None:
     plan = asyncio.run(aim(plan, SystemNetwork()))
     for warning in plan.warnings:
         warn(warning)
+    started = datetime.now(UTC)
     with _progress(plan.attaches, bar=not as_json and sys.stderr.isatty()) as on_progress:
         tally = run_load(plan, on_progress)
 
     error, result = tally.error(), tally.result()
     if html:
         try:
-            write_report(html, views.as_html(tally, result))
+            write_report(html, views.as_html(tally, result, started))
         except InputError as unwritten:  # The figures must still come out.
             error = unwritten
     if not as_json:

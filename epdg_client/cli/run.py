@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from epdg_client.base.errors import InputError
-from epdg_client.base.output_files import check_writable, write_report
+from epdg_client.base.output_files import check_writable, report_folder, write_report
 from epdg_client.base.text import printable
 from epdg_client.cli.options import ATTACH_GROUPS, PhoneCommand
 from epdg_client.cli.output import console, expectations, finish, json_option, warn
@@ -52,6 +52,7 @@ _MANY_RUNS = 30  # From here on, a log gets a line for each tenth of them.
 @click.option("--save-audio", metavar="FILE", help="Write what the first run heard, as WAV.")
 @click.option("--csv", metavar="FILE", help="Write the figures of every step of every run.")
 @click.option("--html", metavar="FILE", help="Write a page with the results and timelines.")
+@click.option("--plots", metavar="DIR", help="Write each plot of that page as an SVG file.")
 @click.option("--ladder/--no-ladder", help="Show the messages of every run.")
 @json_option
 def command(
@@ -60,6 +61,7 @@ def command(
     show: bool,
     csv: str | None,
     html: str | None,
+    plots: str | None,
     save_audio: str | None,
     workers: str | None,
     ladder: bool,
@@ -72,9 +74,8 @@ def command(
     embedded lab, in simulated time. The phone's options, given here, replace those of the file.
     """
     from epdg_client.base.files import read_text
-    from epdg_client.scenario import results
+    from epdg_client.scenario import page, results
     from epdg_client.scenario.file import find
-    from epdg_client.scenario.page import as_html
 
     if listing:
         _list(as_json)
@@ -90,16 +91,20 @@ def command(
     plan, processes = _plan(name, given), _workers(workers)
     if save_audio and all(step.do != "call" for step in plan.steps):
         raise _no_effect("--save-audio", "call step")
+    folder = None if plots is None else report_folder(plots, page.PLOT_NAMES)
     check_writable(csv, html, save_audio)
     experiment = _perform(
-        plan, processes, as_json=as_json, ladder=ladder, tracing=ladder or bool(html)
+        plan, processes, as_json=as_json, ladder=ladder, tracing=ladder or bool(html or folder)
     )
     error = experiment.error
     try:  # The files first: a closed pipe must not cost them, nor a full disk the tables.
         if csv:
             write_report(csv, results.as_csv(experiment))
         if html:
-            write_report(html, as_html(experiment))
+            write_report(html, page.as_html(experiment))
+        if folder:
+            for file, picture in page.plots(experiment):
+                write_report(folder / file, picture)
         if save_audio:
             _save_audio(experiment, save_audio)
     except InputError as unwritten:

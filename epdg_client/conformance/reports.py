@@ -1,11 +1,11 @@
 """The results of a suite as JSON, a table, JUnit XML and an HTML page."""
 
 from datetime import datetime
-from importlib.metadata import version
 from typing import Any
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.conformance.suite import Result, Suite
+from epdg_client.report.about import About, phone_settings
 from epdg_client.report.cells import Verdict
 from epdg_client.report.junit import Case, junit_xml
 from epdg_client.report.page import Page
@@ -66,7 +66,9 @@ def as_junit(suite: Suite, error: EpdgError | None) -> str:
 
 def as_html(suite: Suite, error: EpdgError | None, started: datetime) -> str:
     subject = str(suite.target or "No ePDG was found")
-    page = Page("ePDG check", subject, Verdict.FAIL if error else Verdict.PASS)
+    expected = suite.expected._asdict() | {"ping": (ping := suite.expected.ping) and ping._asdict()}
+    about = About(started, None, {"Checks": expected, "Phone": phone_settings(suite.settings)})
+    page = Page("ePDG check", subject, Verdict.FAIL if error else Verdict.PASS, about)
     facts = {word.capitalize(): count for word, count in counts(suite).items()}
     page.facts({**facts, "Regulation": suite.expected.regulation or "not given"})
     if error and error.code != "checks-failed":
@@ -82,8 +84,6 @@ def as_html(suite: Suite, error: EpdgError | None, started: datetime) -> str:
             page.paragraph(each.check.clause, quiet=True)
             if each.events:
                 page.ladder(each.events)
-    footer = f"Run on {started:%Y-%m-%d at %H:%M:%S} UTC by epdg-client {version('epdg-client')}."
-    page.paragraph(footer, quiet=True)
     return page.as_html()
 
 

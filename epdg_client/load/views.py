@@ -2,14 +2,17 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
+from epdg_client.load.identities import IdentityRange
 from epdg_client.load.tally import Tally
+from epdg_client.report.about import About, phone_settings
 from epdg_client.report.cells import Cell, Verdict
 from epdg_client.report.page import Page
 from epdg_client.report.percentiles import METHOD, summarise
 from epdg_client.report.plots import Series
-from epdg_client.report.table import Table
+from epdg_client.report.table import Column, Table
 
 MAX_STEPS = 60  # Of time, in a plot.
 MIN_PER_STEP = 10  # Attaches on average, so that a rate is more than noise.
@@ -50,11 +53,11 @@ def tables(result: Result) -> list[Table]:
     }
     ranks = ("min", "median", "p95", "p99", "max")
     times = Table(
-        ["Time (ms)", *ranks],
+        [Column("Time (ms)", named=True), *ranks],
         ((name, *(each[rank] for rank in ranks)) for name, each in spreads.items() if each),
     )
     failures = Table(
-        ["Failures", "Stage", "Cause", "First of them"],
+        ["Failures", Column("Stage", named=True), "Cause", "First of them"],
         (
             (f["count"], f["stage"], f["notify"] or f["code"], f"{f['first']}: {f['message']}")
             for f in result["failures"]
@@ -77,9 +80,17 @@ def limit_verdict(result: Result) -> str:
     )
 
 
-def as_html(tally: Tally, result: Result) -> str:
-    error = tally.error()
-    page = Page("ePDG load", headline(result), Verdict.FAIL if error else Verdict.PASS)
+def as_html(tally: Tally, result: Result, started: datetime) -> str:
+    error, plan = tally.error(), tally.plan
+    load = {key: getattr(plan, key) for key in ("attaches", "rate", "concurrency", "workers")}
+    load |= {
+        "hold": plan.hold,
+        "ping": plan.ping and plan.ping._asdict(),
+        "identities": "a range" if isinstance(plan.identities, IdentityRange) else "from a file",
+        "allow_live_load": plan.allow_live or None,
+    }
+    about = About(started, None, {"Load": load, "Phones": phone_settings(plan.settings)})
+    page = Page("ePDG load", headline(result), Verdict.FAIL if error else Verdict.PASS, about)
     if error:
         page.error(error)
     page.facts(figures(result))

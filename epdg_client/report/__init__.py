@@ -8,7 +8,7 @@ Give any text as it came from the network: each renderer escapes it for its own 
     console.print(table.for_terminal())          # table.py
     write_report(csv_path, table.as_csv())
     write_report(xml_path, junit_xml("check", [Case("dns", Verdict.PASS)]))  # junit.py
-    page = Page("ePDG check", verdict=Verdict.PASS)                          # page.py
+    page = Page("ePDG check", "", Verdict.PASS, About(started, None, {}))    # page.py
     page.table(table)
     write_report(html_path, page.as_html())
 """

@@ -2,14 +2,15 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from importlib import resources
+from functools import partial
 
 from epdg_client.base.errors import EpdgError
+from epdg_client.report import svg
+from epdg_client.report.about import About, setting_text
 from epdg_client.report.cells import LONG_TEXT, Cell, Verdict, cell_html, cell_text
 from epdg_client.report.ladder import ladder_html
-from epdg_client.report.plots import Series, histogram_svg, plot_svg
+from epdg_client.report.plots import Series, histogram, plot
 from epdg_client.report.table import Table
-from epdg_client.report.timeline import Lane, Mark, Probe, timeline_svg
 
 # Were some text ever to escape its escaping, the browser would still run and fetch nothing.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
@@ -18,7 +19,7 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-
 class Page:
     """Each method appends a block. All text is plain text, and is escaped.
 
-    page = Page("ePDG check", "198.51.100.10", Verdict.FAIL)
+    page = Page("ePDG check", "198.51.100.10", Verdict.FAIL, about)
     page.facts({"Passed": 14, "Failed": 1})
     with page.section("emergency-support", Verdict.FAIL, "TS 24.302 7.4.4"):
         page.paragraph("The response has no EMERGENCY_SUPPORT.")
@@ -26,12 +27,14 @@ class Page:
     write_report(path, page.as_html())
     """
 
-    def __init__(self, title: str, subtitle: str = "", verdict: Verdict | None = None) -> None:
+    def __init__(self, title: str, subtitle: str, verdict: Verdict, about: About) -> None:
+        self._about = about
         self._title = title
         self._depth = 0
-        self._blocks = [f"<h1>{cell_html(title)} {cell_html(verdict or '')}</h1>"]
+        self._blocks = [f"<h1>{cell_html(title)} {cell_html(verdict)}</h1>"]
         if subtitle:
-            self.paragraph(subtitle, quiet=True)
+            self.paragraph(subtitle)
+        self.paragraph(str(about), quiet=True)
 
     def heading(self, text: str) -> None:
         tag = "h3" if self._depth else "h2"
@@ -89,35 +92,53 @@ class Page:
         """Draw each `Trace` and `Note`; skip other events. Time 0 is `start`, or the first."""
         self._card(ladder_html(events, start))
 
-    def timeline(
-        self,
-        lanes: Sequence[Lane],
-        marks: Sequence[Mark] = (),
-        probes: Sequence[Probe] = (),
-        title: str = "",
-    ) -> None:
-        """Draw spans, moments and probes over one axis. Give seconds since the run began."""
-        self._card(timeline_svg(lanes, marks, probes), title)
+    def draw(self, title: str, *drawings: svg.Drawing, note: str = "") -> None:
+        """Add pictures, with the last beside the others.
 
-    def plot(self, series: Iterable[Series], x_label: str, y_label: str, title: str = "") -> None:
+        Each is there for a wide screen and for a phone, as to shrink it would shrink its text.
+        """
+        sizes = (svg.WIDE if len(drawings) == 1 else svg.HALF, "wide"), (svg.NARROW, "narrow")
+        *others, body = (
+            "".join(picture.inline(style) for width, style in sizes if (picture := draw(width)))
+            or '<p class="quiet">Nothing was measured.</p>'
+            for draw in drawings
+        )
+        if others:
+            body = f'<div class="pair"><div>{"".join(others)}</div><div>{body}</div></div>'
+        self._card(body + f'<p class="quiet">{cell_html(note)}</p>' * bool(note), title)
+
+    def plot(self, series: Sequence[Series], x_label: str, y_label: str, title: str = "") -> None:
         """Draw dots or lines. The y axis includes zero. Put the units in the labels."""
-        self._card(plot_svg(series, x_label, y_label), title)
+        self.draw(title, partial(plot, series, x_label, y_label))
 
     def histogram(
-        self, values: Iterable[float], x_label: str, y_label: str = "count", title: str = ""
+        self, values: Sequence[float], x_label: str, y_label: str = "count", title: str = ""
     ) -> None:
         """Draw how the values are spread, with their median, p95 and p99."""
-        self._card(histogram_svg(values, x_label, y_label), title)
+        self.draw(title, partial(histogram, values, x_label, y_label))
+
+    def _settings(self) -> Iterator[str]:
+        yield '<h2>Settings</h2>\n<div class="card settings">'
+        for heading, settings in self._about.settings.items():
+            rows = [
+                f"<dt>{cell_html(name)}</dt><dd>{cell_html(setting_text(value, name))}</dd>"
+                for name, value in settings.items()
+                if value not in (None, (), [], {})
+            ]
+            if rows:
+                yield f"<h3>{cell_html(heading)}</h3>\n<dl>{''.join(rows)}</dl>"
+        yield '<p class="quiet">All else is as in this release by default. Keys are left out.</p>'
+        yield "</div>"
 
     def as_html(self) -> str:
-        style = resources.files("epdg_client.report").joinpath("page.css").read_text("utf-8")
+        style = svg.stylesheet("page") + svg.stylesheet("plot")
         head = [
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{cell_html(self._title)}</title>\n<style>\n{style}</style>\n</head>\n<body>",
         ]
-        return "\n".join([*head, *self._blocks, "</body>\n</html>\n"])
+        return "\n".join([*head, *self._blocks, *self._settings(), "</body>\n</html>\n"])
 
     def _card(self, markup: str, title: str = "") -> None:
         caption = f"<figcaption>{cell_html(title)}</figcaption>" if title else ""

@@ -1,7 +1,7 @@
 """Percentiles by the nearest-rank method, so that each is a value that was really measured."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 METHOD = (
@@ -30,6 +30,9 @@ def summarise(values: Iterable[float | None]) -> Spread | None:
     ordered = sorted(value for value in values if value is not None and math.isfinite(value))
     if not ordered:
         return None
+    return Spread(len(ordered), *percentiles(ordered, 0, 50, 95, 99, 100))
+
+
+def percentiles(ordered: Sequence[float], *percents: int) -> list[float]:
     # In integers: 0.95 * n can come out a hair above a whole rank.
-    median, p95, p99 = (ordered[(len(ordered) * p + 99) // 100 - 1] for p in (50, 95, 99))
-    return Spread(len(ordered), ordered[0], median, p95, p99, ordered[-1])
+    return [ordered[max(0, (len(ordered) * p + 99) // 100 - 1)] for p in percents]

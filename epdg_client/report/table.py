@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
 
 CSV_DIGITS = 6
+PHONE_CHARACTERS = 38
 _STYLES = {Verdict.PASS: "bold green", Verdict.FAIL: "bold red", Verdict.SKIP: "yellow"}
 # Where a spreadsheet would see a formula. In much of Europe it starts a new cell at a semicolon.
 _FORMULA = re.compile(r'(^|;)(?=[ "]*[=+\-@\uff1d\uff0b\uff0d\uff20])')
@@ -31,6 +32,7 @@ _FORMULA = re.compile(r'(^|;)(?=[ "]*[=+\-@\uff1d\uff0b\uff0d\uff20])')
 class Column(NamedTuple):
     name: str
     digits: int = 1  # The decimals of a float. CSV always has up to CSV_DIGITS.
+    named: bool = False  # Its text means nothing without the name, as is so for numbers.
 
 
 class Table:
@@ -94,14 +96,21 @@ class Table:
     def as_html(self) -> str:
         """Return a <table> element. `Page.table` is the usual way to it."""
         aligns = [' class="number"' if numeric else "" for numeric in self._numeric()]
-        lines = ["<table>"]
+        widths = [
+            max([*map(len, c.name.split()), *(len(cell_text(r[i], c.digits)) for r in self.rows)])
+            for i, c in enumerate(self.columns)
+            if c.name.strip()
+        ]
+        # On a phone, a row that does not fit becomes a block, with a name beside each number.
+        fits = sum(widths) + 2 * len(widths) <= PHONE_CHARACTERS
+        lines = ["<table>" if fits else '<table class="stacked">']
         if self.title:
             lines.append(f"<caption>{cell_html(self.title)}</caption>")
         head = zip(aligns, self.columns, strict=True)
         lines.append(f"<tr>{''.join(f'<th{a}>{cell_html(c.name)}</th>' for a, c in head)}</tr>")
         for row in self.rows:
             cells = zip(aligns, row, self.columns, strict=True)
-            body = "".join(_html_cell(cell, c.digits, align) for align, cell, c in cells)
+            body = "".join(_html_cell(cell, c, align) for align, cell, c in cells)
             lines.append(f"<tr>{body}</tr>")
         return "\n".join([*lines, "</table>"])
 
@@ -109,9 +118,10 @@ class Table:
         return [any(is_number(row[i]) for row in self.rows) for i in range(len(self.columns))]
 
 
-def _html_cell(cell: Cell, digits: int, align: str) -> str:
+def _html_cell(cell: Cell, column: Column, align: str) -> str:
     style = ' class="long"' if len(cell_text(cell)) > LONG_TEXT else align
-    return f"<td{style}>{cell_html(cell, digits)}</td>"
+    name = f' data-name="{cell_html(column.name)}"' if align or column.named else ""
+    return f"<td{style}{name}>{cell_html(cell, column.digits)}</td>"
 
 
 def _csv_cell(cell: Cell) -> str:

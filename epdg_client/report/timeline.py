@@ -1,16 +1,15 @@
-"""A timeline as inline SVG: marks, lanes of spans, and probes. Every time is in seconds."""
+"""A timeline as SVG: marks, lanes of spans, and probes. Every time is in seconds."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from epdg_client.report import svg
 from epdg_client.report.cells import cell_text
-from epdg_client.report.plots import NO_DATA
 
 MAX_ROWS = 8  # Of one lane. What finds no room goes unlabelled into one more, with its tooltip.
-MAX_LABEL = 48  # Characters. The tooltip has them all.
-MAX_LANE_NAME = 17
-_LEFT, _ROW, _PROBES_HEIGHT = 136, 24, 110
+MAX_LABEL = 72  # Characters. The tooltip has them all.
+MAX_LANE_NAME = 40
+_LEFT, _ROW, _PROBES_HEIGHT = 48, 24, 90
 
 
 class Span(NamedTuple):
@@ -23,6 +22,7 @@ class Span(NamedTuple):
 class Lane(NamedTuple):
     name: str
     spans: Sequence[Span]
+    colour: int = 0
 
 
 class Mark(NamedTuple):
@@ -35,6 +35,31 @@ class Mark(NamedTuple):
 class Probe(NamedTuple):
     at: float  # When it was sent.
     rtt: float | None  # None if it was lost.
+
+
+class Timeline(NamedTuple):
+    lanes: Sequence[Lane]
+    marks: Sequence[Mark] = ()
+    probes: Sequence[Probe] = ()
+
+    @property
+    def times(self) -> list[float]:
+        spans = [span for lane in self.lanes for span in lane.spans]
+        times = [time for span in spans for time in (span.start, span.end)]
+        return times + [mark.at for mark in self.marks] + [probe.at for probe in self.probes]
+
+
+class Scale(NamedTuple):
+    first: float
+    last: float
+    rtt: float
+
+
+def scale_of(timelines: Sequence[Timeline]) -> Scale:
+    """Return one that holds them all, so that they can be compared by eye."""
+    times = [time for each in timelines for time in each.times] or [0.0]
+    trips = [probe.rtt for each in timelines for probe in each.probes if probe.rtt is not None]
+    return Scale(min(times), max(times), max(trips, default=0.001))
 
 
 class _Rows:
@@ -53,22 +78,20 @@ class _Rows:
         return row
 
 
-def timeline_svg(lanes: Sequence[Lane], marks: Sequence[Mark], probes: Sequence[Probe]) -> str:
-    times = [time for lane in lanes for span in lane.spans for time in (span.start, span.end)]
-    times += [mark.at for mark in marks] + [probe.at for probe in probes]
-    if not times:
-        return NO_DATA
-    axis = svg.Axis(min(times), max(times), _LEFT, svg.RIGHT, snap=False)
-    labels, tops, y = _marks(marks, axis)
+def timeline(what: Timeline, scale: Scale, width: int) -> svg.Picture | None:
+    if not what.times:
+        return None
+    axis = svg.Axis(scale.first, scale.last, _LEFT, width - svg.MARGIN, snap=False)
+    labels, tops, y = _marks(what.marks, axis)
     top = y
     parts: list[str] = []
-    for index, lane in enumerate(lanes):
-        y = _lane(parts, lane, axis, y, f"c{index % svg.COLOURS}")
-    if probes:
-        y = _probes(parts, probes, axis, y)
+    for lane in what.lanes:
+        y = _lane(parts, lane, axis, y)
+    if what.probes:
+        y = _probes(parts, what.probes, scale.rtt, axis, y)
     rules = [svg.line(x, start, x, y, "mark") for x, start in tops]
     behind = [*svg.x_axis(axis, top, y, "seconds"), *rules]
-    return svg.picture([*behind, *parts, *labels], y + svg.AXIS_HEIGHT, "Timeline")
+    return svg.Picture([*behind, *parts, *labels], width, y + svg.AXIS_HEIGHT, "Timeline")
 
 
 def _marks(
@@ -77,69 +100,85 @@ def _marks(
     """Return the labels, where each line starts, and the height taken."""
     rows, labels, tops = _Rows(), [], []
     for mark in sorted(marks, key=lambda mark: mark.at):
-        x, words = axis(mark.at), _short(mark.label, MAX_LABEL)
-        at, left, right = _beside(x, x, words)
+        x, words = axis(mark.at), _short(mark.label)
+        at, left, right = _beside(x, x, words, axis)
         row = rows.place(left, right)
         y = 4 + row * 17
         tops.append((x, y + 7.0))
         labels.append(svg.box(x - 3, y + 4, 6, 6, "pin", f"{mark.label} at {mark.at:.3f} s"))
-        if row < MAX_ROWS:
-            labels.append(svg.text(at, y + 11, words, "halo"))
+        for left, place, line in _label(rows, row, at, words, axis):
+            labels.append(svg.text(left, 15 + place * 17, line, "halo"))
     return labels, tops, 8 + rows.count * 17 if marks else 4
 
 
-def _lane(parts: list[str], lane: Lane, axis: svg.Axis, top: float, colour: str) -> float:
+def _lane(parts: list[str], lane: Lane, axis: svg.Axis, top: float) -> float:
     """Draw a lane, and return where it ends."""
-    parts.append(svg.line(0, top, svg.RIGHT, top, "grid"))
-    parts.append(svg.text(4, top + 20, _short(lane.name, MAX_LANE_NAME), "name"))
+    top = _heading(parts, lane.name, axis, top)
     rows = _Rows()
     for span in sorted(lane.spans, key=lambda span: span.start):
         start = axis(span.start)
         end = max(axis(span.end), start + 2)
         took = _duration(span.end - span.start)
-        words = f"{_short(span.label, MAX_LABEL)} {took}".lstrip()
+        words = f"{_short(span.label)}: {took}" if span.label else took
         inside = svg.text_width(words) + 12 <= end - start
-        at, left, right = (start + 6, start, end) if inside else _beside(start, end, words)
+        at, left, right = (start + 6, start, end) if inside else _beside(start, end, words, axis)
         row = rows.place(left, right)
-        y = top + 6 + row * _ROW
         tip = f"{span.label}: {took}, from {span.start:.3f} s"
-        style = f"span {'fail' if span.failed else colour}"
-        parts.append(svg.box(start, y, end - start, _ROW - 4, style, tip))
-        if row < MAX_ROWS:
-            parts.append(svg.text(at, y + 14, words, "" if inside else "halo"))
-    return top + 8 + rows.count * _ROW
+        style = "span" + " fail" * span.failed
+        shape = svg.box(start, top + row * _ROW, end - start, _ROW - 4, style, tip)
+        parts.append(svg.coloured(lane.colour, [shape]))
+        for x, place, line in _label(rows, row, at, words, axis):
+            parts.append(svg.text(x, top + place * _ROW + 14, line, "" if inside else "halo"))
+    return top + 2 + rows.count * _ROW
 
 
-def _probes(parts: list[str], probes: Sequence[Probe], axis: svg.Axis, top: float) -> float:
+def _probes(
+    parts: list[str], probes: Sequence[Probe], slowest: float, axis: svg.Axis, top: float
+) -> float:
     """Draw round-trip times over a strip of losses, and return where they end."""
     answered = [(probe.at, probe.rtt * 1000) for probe in probes if probe.rtt is not None]
     lost = [probe.at for probe in probes if probe.rtt is None]
-    floor = top + 16 + _PROBES_HEIGHT
-    up = svg.Axis(0, max((rtt for _, rtt in answered), default=1), floor, top + 16)
-    parts += [
-        svg.line(0, top, svg.RIGHT, top, "grid"),
-        *svg.y_axis(up, _LEFT),
-        svg.text(4, top + 20, "Round trip", "name"),
-        svg.text(4, top + 36, "ms", "quiet"),
-        svg.dots(((axis(at), up(rtt)) for at, rtt in answered), "c0"),
-        svg.text(4, floor + 24, "Lost", "name"),
-        svg.text(4, floor + 40, f"{len(lost)} of {len(probes)}", "quiet"),
-    ]
+    top = _heading(parts, "Round trip, ms", axis, top) + 6
+    up = svg.Axis(0, slowest * 1000, top + _PROBES_HEIGHT, top)
+    parts += svg.y_axis(up, axis.first, axis.last)
+    parts.append(svg.coloured(0, [svg.dots((axis(at), up(rtt)) for at, rtt in answered)]))
+    top = _heading(parts, f"Lost: {len(lost)} of {len(probes)}", axis, up.first + 10)
     for x, at in {round(axis(at)): at for at in lost}.items():
-        parts.append(svg.box(x - 1, floor + 14, 2, 22, "bar fail", f"lost: sent at {at:.3f} s"))
-    return floor + 48
+        parts.append(svg.box(x - 1, top, 2, 16, "bar fail", f"lost: sent at {at:.3f} s"))
+    return top + 22 * bool(lost)
 
 
-def _beside(start: float, end: float, words: str) -> tuple[float, float, float]:
+def _heading(parts: list[str], name: str, axis: svg.Axis, top: float) -> float:
+    parts.append(svg.line(0, top, axis.last, top, "grid"))
+    parts.append(svg.text(4, top + 15, _short(name, MAX_LANE_NAME), "name halo"))
+    return top + 22
+
+
+def _beside(
+    start: float, end: float, words: str, axis: svg.Axis
+) -> tuple[float | None, float, float]:
     """Return where a label beside a shape starts, and the left and right of the two together."""
     width = svg.text_width(words) + 6
-    if end + width <= svg.WIDTH:
+    if end + width <= axis.last + svg.MARGIN:
         return end + 6, start, end + width + 6
-    left = max(start - width, _LEFT)
-    return left, left, end
+    if start - width >= 4:
+        return start - width, start - width, end
+    return None, 0, axis.last + svg.MARGIN
 
 
-def _short(words: str, limit: int) -> str:
+def _label(
+    rows: _Rows, row: int, at: float | None, words: str, axis: svg.Axis
+) -> list[tuple[float, int, str]]:
+    """Return the x and the row of each line. What fits on neither side goes below its shape."""
+    if at is not None:
+        lines = [(at, row, words)]
+    else:
+        below = svg.wrapped(words, axis.last)
+        lines = [(4, rows.place(0, axis.last + svg.MARGIN), line) for line in below]
+    return [line for line in lines if line[1] < MAX_ROWS]
+
+
+def _short(words: str, limit: int = MAX_LABEL) -> str:
     words = cell_text(words)
     return words if len(words) <= limit else f"{words[: limit - 1]}\u2026"
 

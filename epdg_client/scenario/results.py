@@ -5,7 +5,7 @@ from typing import Any
 
 from epdg_client.report.cells import Cell, Verdict
 from epdg_client.report.percentiles import Spread, summarise
-from epdg_client.report.table import Table
+from epdg_client.report.table import Column, Table
 from epdg_client.scenario.experiment import Experiment
 from epdg_client.scenario.figures import ALL, PHASES, PROBES, Figures
 from epdg_client.scenario.run import Done, Miss, Run
@@ -143,23 +143,28 @@ def tables(experiment: Experiment) -> list[Table]:
     return found
 
 
-def _phases(experiment: Experiment) -> Table:
-    table = Table(["Step", "Phase", "Variant", "Median", "p95"], title="Time per phase, ms")
+def phases(experiment: Experiment) -> Iterator[tuple[int, str, str, str]]:
+    """Yield the index and label of each step, with each time that it may have and its name."""
     for index, step in enumerate(experiment.plan.steps):
         alike = all(plan.steps[index].label == step.label for plan in experiment.plans)
-        label = f"{step.number} {step.label if alike else step.do}"
         for figure, phase in _PHASE_NAMES.items():
-            if step.do in ("wait", "probe") and figure not in ("reattach_ms", "trigger_ms"):
-                continue
-            spreads = [
-                (name, spread)
-                for name, runs in variants(experiment)
-                if (spread := _spread(_of_step(runs, index), figure))
-            ]
-            if any(spread.max for _, spread in spreads):
-                for name, spread in spreads:
-                    table.add(label, phase, name, spread.median, spread.p95)
-                    label = phase = ""
+            if step.do not in ("wait", "probe") or figure in ("reattach_ms", "trigger_ms"):
+                yield index, f"{step.number} {step.label if alike else step.do}", figure, phase
+
+
+def _phases(experiment: Experiment) -> Table:
+    table = Table(["Step", "Phase", "Variant", "Median", "p95"], title="Time per phase, ms")
+    named = None
+    for index, label, figure, phase in phases(experiment):
+        spreads = [
+            (name, spread)
+            for name, runs in variants(experiment)
+            if (spread := _spread(_of_step(runs, index), figure))
+        ]
+        if any(spread.max for _, spread in spreads):
+            for name, spread in spreads:
+                table.add("" if named == index else label, phase, name, spread.median, spread.p95)
+                named, phase = index, ""
     return table
 
 
@@ -177,12 +182,20 @@ def _results(experiment: Experiment) -> Table:
 
 
 def _verdicts(experiment: Experiment) -> Table:
-    table = Table(["Variant", "Verdict", "Runs passed", "Addresses kept"])
+    kept = {"address_kept": "Addresses kept"}
+    if any(step.do == "call" for step in experiment.plan.steps):
+        kept["call_kept"] = "Calls kept"
+    counts = (Column(name, named=True) for name in ("Runs passed", *kept.values()))
+    table = Table(["Variant", "Verdict", *counts])
     for name, runs in variants(experiment):
-        kept = [k for run in runs if (k := run.figures.get("address_kept")) is not None]
-        share = f"{sum(kept)} of {len(kept)}" if kept else None
-        table.add(name, verdict(runs), f"{sum(run.ok for run in runs)} of {len(runs)}", share)
+        shares = (_share([run.figures.get(figure) for run in runs]) for figure in kept)
+        table.add(name, verdict(runs), f"{sum(run.ok for run in runs)} of {len(runs)}", *shares)
     return table
+
+
+def _share(flags: Iterable[bool | None]) -> str | None:
+    known = [flag for flag in flags if flag is not None]
+    return f"{sum(known)} of {len(known)}" if known else None
 
 
 def _failures(experiment: Experiment) -> Table:

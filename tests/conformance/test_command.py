@@ -45,6 +45,8 @@ def test_every_output_tells_the_same(phone, tmp_path):
     page = html.read_text()
     assert failed["evidence"] in page
     assert page.count('class="ladder"') == 4
+    assert "UTC by epdg-client" in page and "<dt>regulation</dt><dd>all</dd>" in page
+    assert "<dt>imsi</dt>" in page and "<dt>k</dt>" not in page
 
     _, decoded = run_json("decode", record / "capture.pcapng", "--keys", record)
     auth = [each for each in decoded["frames"] if "IKE_AUTH" in each["summary"]]

@@ -59,6 +59,7 @@ def test_a_rate_that_no_generator_reaches_is_reported_as_its_limit(tmp_path):
     for text in out, (tmp_path / "r.html").read_text():
         assert "The generator, not the ePDG, was the limit" in text
         assert "NETWORK_FAILURE" in text
+    assert "UTC by epdg-client" in text and "<dt>rate</dt><dd>1000000</dd>" in text
 
 
 def test_a_slow_epdg_is_the_limit_itself(tmp_path):

@@ -1,5 +1,6 @@
 import asyncio
 import errno
+from datetime import UTC, datetime
 
 import pytest
 
@@ -9,6 +10,7 @@ from epdg_client.ue import guard
 from tests.harness import in_virtual_time, world
 from tests.load.scene import Run
 
+STARTED = datetime(2026, 1, 2, tzinfo=UTC)
 SLOW = {"network": {"delay": 0.05}}  # Four round trips make an attach 400 ms.
 
 
@@ -80,7 +82,7 @@ async def test_failures_are_counted_by_cause():
             ("attach", 2, "NETWORK_FAILURE", "IMSI 001010000000001"),
             ("ping", 1, None, "IMSI 001010000000003"),
         ]
-        assert views.as_html(run.tally, result).count("<svg") == 4
+        assert views.as_html(run.tally, result, STARTED).count('class="wide"') == 4
 
 
 @in_virtual_time
@@ -135,7 +137,7 @@ async def test_a_stop_does_not_wait_long_for_a_silent_epdg():
         result = await run.finish(stop_after=1)
         assert (result["not_run"], w.now) == (20, pytest.approx(1 + engine.GRACE))
         assert result["attaches_per_s"] is None
-        assert "interrupted" in views.as_html(run.tally, result)
+        assert "interrupted" in views.as_html(run.tally, result, STARTED)
 
 
 @in_virtual_time

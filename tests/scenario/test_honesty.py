@@ -50,7 +50,7 @@ def test_a_handover_at_a_real_epdg_is_not_measured_and_the_rest_is_judged(outsid
     assert [(each["step"], each["figure"]) for each in run["not_judged"]] == [(4, "lost")]
     said, page = "Not judged in step 4 (handover to wlan): lost", (tmp_path / "r.html").read_text()
     assert said in result["warnings"][-1] and said in page
-    assert "Interruption, ms against run" not in page
+    assert "<figcaption>Interruption" not in page
 
 
 @pytest.mark.parametrize("first", [(ON_3GPP, PROBE, HANDOVER), (ATTACH, PROBE, ON_3GPP)])

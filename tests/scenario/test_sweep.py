@@ -88,7 +88,7 @@ def test_any_number_of_workers_gives_the_same_results(play, tmp_path):
     def results(workers):
         _, result = play(text, "--workers", workers, "--html", tmp_path / "r.html")
         page = (tmp_path / "r.html").read_text()
-        return result, page[page.index("<h2>Timelines") :].split("<h2>Settings")[0]
+        return result, page[page.index("Times are simulated") :]
 
     alone = results(1)
     assert len({run["figures"]["lost"] for run in alone[0]["variants"][0]["runs"]}) > 1
