@@ -10,6 +10,7 @@ from epdg_client.report.cells import Verdict
 from epdg_client.report.comparison import KEY
 from epdg_client.report.page import Page
 from epdg_client.report.percentiles import METHOD, percentiles
+from epdg_client.runtime.hints import fitted
 from epdg_client.scenario import charts, results
 from epdg_client.scenario.experiment import MAX_EVENTS, Experiment
 
@@ -31,7 +32,7 @@ def as_html(experiment: Experiment) -> str:
     page = Page(scenario.name, scenario.description, verdict, _about(experiment))
     page.paragraph(results.conditions(experiment), quiet=True)
     if error:
-        page.error(error)
+        page.error(fitted(error, {"html": True}))
     for warning in experiment.warnings:
         page.paragraph(f"Warning: {warning}")
     _answer(page, experiment)
