@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 @click.command("lab")
 @click.argument("file", required=False)
 @click.option("--replay", metavar="CAPTURE", help="Answer as the ePDG in this capture did.")
-@click.option("--keys", metavar="DIR", help="The capture's keys. Default: beside it.")
+@click.option("--keys", metavar="DIR|LOG", help="The capture's keys. Default: beside it.")
 @click.option("--session", metavar="N", help="Which of its attaches, as decode numbers them.")
 @click.option("--ignore", metavar="eap", help="Use EAP-AKA in place of another method in it.")
 @click.option("--duration", metavar="S", help="Stop after this long. Default: at Ctrl-C.")

@@ -17,7 +17,9 @@ _PATH = click.Path(path_type=Path, readable=False)
 
 @click.command("replay", cls=PhoneCommand, groups=_GROUPS)
 @click.argument("path", metavar="DIR|CAPTURE", type=_PATH)
-@click.option("--keys", metavar="DIR", type=_PATH, help="The capture's keys. Default: beside it.")
+@click.option(
+    "--keys", metavar="DIR|LOG", type=_PATH, help="The capture's keys. Default: beside it."
+)
 @click.option("--session", metavar="N", help="Which attach to play, as decode numbers them.")
 @click.option("--ignore", metavar="FIELD", multiple=True, help="Do not compare this. Repeatable.")
 @click.option("--ladder/--no-ladder", help="Show the messages.")

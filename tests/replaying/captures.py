@@ -13,7 +13,7 @@ from tests.harness import IMEI, world
 
 
 def capture(folder, lab=None, *commands, card=True, **options):
-    """Attach at a lab and run the commands, whatever fails. Return the capture."""
+    """Attach at a lab and run the commands, whatever fails. A function is the ePDG's."""
 
     async def run():
         async with world(lab) as w:
@@ -21,7 +21,7 @@ def capture(folder, lab=None, *commands, card=True, **options):
             request = phone.settings.request
             for command in Attach(request.apn, request.handover_ip4), *commands:
                 with contextlib.suppress(EpdgError):
-                    await phone.run(command)
+                    await (command(w.epdg) if callable(command) else phone.run(command))
 
     run_in_virtual_time(run())
     return folder / "capture.pcapng"

@@ -82,6 +82,19 @@ def test_our_own_capture_plays_against_itself(name, tmp_path):
     assert result["played"]["notify"] == result["session"]["notify"]
 
 
+def test_the_epdg_s_own_delete_is_played_and_missed(tmp_path):
+    path = capture(tmp_path, None, Hold(7), lambda epdg: epdg.delete(reactivate=True))
+    played = replay(path, session=1)["played"]
+    assert (played["ended_by"], round(played["end"])) == ("network", 7)
+    difference = play_at(path, session=1)[1]["difference"]
+    assert (difference["frame"], difference["field"]) == (9, "ended_by")
+
+
+def test_a_handover_that_loses_its_address_is_a_difference(tmp_path):
+    path = capture(tmp_path, handover_ip4="10.9.9.9")
+    assert play_at(path, epdg(handover="ignore"))[1]["difference"]["field"] == "handover"
+
+
 def test_an_algorithm_that_is_not_implemented_is_named(tmp_path):
     with pytest.raises(InputError, match=r"chose ENCR:2-.*not implemented"):
         replay(capture(tmp_path, epdg(faults=["unoffered-proposal"])))
