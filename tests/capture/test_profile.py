@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from epdg_client import replay
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.identities import encode_tbcd
 from epdg_client.base.net import Endpoint
@@ -17,7 +18,6 @@ from epdg_client.capture.session import Session
 from epdg_client.config.profile import as_toml
 from epdg_client.crypto.offers import NAMES, parse_offers, spell_codes
 from epdg_client.ike.wire import payloads as p
-from epdg_client.replaying.exact import replay
 from epdg_client.ue.commands import Attach, Call
 from tests.cli.run import run, run_json
 from tests.harness import IMEI, in_virtual_time, world
