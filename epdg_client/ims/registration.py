@@ -397,7 +397,8 @@ class Registration:
 
     def _go_plain(self, verb: str) -> None:
         self._offer = None
-        text = f"the P-CSCF {verb} the security agreement, so SIP is protected only by the tunnel"
+        below = "the 3GPP access" if self._agent.on_3gpp else "the tunnel"
+        text = f"the P-CSCF {verb} the security agreement, so SIP is protected only by {below}"
         self._ctx.note(text, warning=True)
 
     def _retire(self, associations: Associations | None) -> None:

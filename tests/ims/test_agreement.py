@@ -84,3 +84,11 @@ def test_each_unprotected_offer_from_port_5060_has_a_contact_of_its_own(port):
     net.reply(register, 401, challenge(net), ("Security-Server", f"{MD5}, {SHA}"))
     contacts = {each.addresses("Contact")[0].uri for each in (register, net.expect("REGISTER"))}
     assert [";rinstance=" in each for each in contacts] == ([True] * 2 if port == 5060 else [False])
+
+
+@pytest.mark.parametrize(("is_3gpp", "below"), [(False, "the tunnel"), (True, "the 3GPP access")])
+def test_without_the_agreement_the_warning_names_what_is_left(is_3gpp, below):
+    net = Network({"sec_agree": False})
+    net.client.set_access(is_3gpp=is_3gpp)
+    net.call()
+    assert f"protected only by {below}" in net.notes()
