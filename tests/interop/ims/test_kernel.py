@@ -1,6 +1,7 @@
 """Calls through kernel IPsec and Kamailio's IMS modules to baresip. See kernellab/README.md."""
 
 import json
+import re
 import time
 
 import pytest
@@ -54,7 +55,7 @@ def test_the_call_outlives_its_registration_and_its_child_sa(call):
 def test_the_psap_holds_resumes_and_hangs_up(call):
     def operate(lab):
         lab.wait_for_log("psap4", "Call established", 60)
-        time.sleep(1.5)  # Of talk.
+        time.sleep(2)  # Of talk.
         for command in ("hold", "resume"):
             acknowledged = lab.log("pcscf").count("the PSAP sends ACK")
             lab.command_psap(command)
@@ -98,6 +99,7 @@ def test_a_pcscf_with_only_md5(call):
     assert seen.security == {"hmac-md5-96/null"}
 
 
-def test_the_psap_gets_rtcp(call):
-    seen, _ = call("", duration=8)
-    assert seen.rtcp_from_ue >= 1
+def test_reports_and_keys(call):
+    seen, result = call("", "--dtmf", "1#", duration=8)
+    assert seen.rtcp_from_ue >= 1 and result["rtcp_received"] >= 1
+    assert re.sub(r"(.)\1+", r"\1", seen.dtmf) == "1#"  # A key's end is sent three times.

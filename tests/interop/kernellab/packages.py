@@ -9,16 +9,13 @@ from tests.interop.peerlab.system import LabError, call
 
 CACHE = Path("/var/cache/kernellab")
 KERNEL = CACHE / "usr/bin/linux.uml"
-PACKAGES = """
-    baresip-core kamailio-ims-modules libaribb24-0 libopencore-amrwb0 libvo-amrwbenc0
-    rtpengine-daemon
-"""
+PACKAGES = ("kamailio-ims-modules", "libaribb24-0", "rtpengine-daemon")
 # These go into CACHE and are never installed. The last would replace the machine's libavcodec.
 UNPACKED = ("user-mode-linux", "kmod", "libavcodec-extra59")
 
 
 def install() -> None:
-    packages.install([*packages.PACKAGES, *PACKAGES.split()])
+    packages.install([*packages.PACKAGES, *PACKAGES])
     if KERNEL.exists() or platform.machine() != "x86_64":
         return  # Without the kernel, only this lab's tests fail.
     packages.apt_get("update")
