@@ -86,13 +86,14 @@ class Experiment:
             self._warn(self._doubts(variant))
             async with self._world(variant, 1) as (network, lab):
                 try:
-                    self._warn(plan.check(variant, lab, network))
+                    loaded = plan.check(variant, lab, network)
                 except InputError as error:
                     if not (option := plan.left_lab_for):
                         raise
                     why = f"The scenario's lab is not used, as the option {option} is set."
                     raise InputError(error.code, f"{error.message} {why}", error.hint) from None
-                self.settings.append(plan.load(variant, lab).settings)
+            self._warn(loaded.warnings)
+            self.settings.append(loaded.settings)
 
     def perform(self, workers: int = 1) -> None:
         """Share simulated runs among so many processes. The results are the same for any number."""

@@ -100,14 +100,14 @@ class Plan:
         )
         return loaded if identity else loaded._replace(settings=loaded.settings.changed(**_NO_CARD))
 
-    def check(self, variant: Variant, lab: Lab | None, network: Network) -> list[str]:
-        """Raise InputError for all that is sure to go wrong. Returns warnings."""
+    def check(self, variant: Variant, lab: Lab | None, network: Network) -> Loaded:
+        """Like `load`, but raise InputError for all that is sure to go wrong, and add warnings."""
         if not lab:
             for step in self.steps:
                 _check_needs_no_lab(step)
             if variant.lab != self.scenario.variants[0].lab:
                 raise _needs_lab(f"The variant {variant.label!r} of {self.scenario.name}")
-        settings, warnings, _ = self.load(variant, lab)
+        settings, warnings, _ = loaded = self.load(variant, lab)
         if self.cellular:
             self._check_cellular(self.cellular, settings)
         current = settings
@@ -138,7 +138,7 @@ class Plan:
                 for key in variant.phone[-1][1]
                 if key in self._given
             ]
-        return warnings
+        return loaded._replace(warnings=warnings)
 
     def _check_cellular(self, cellular: CellularRequest, settings: Settings) -> None:
         if self.in_lab:

@@ -38,6 +38,7 @@ _PARSERS: dict[str, Callable[[object], float]] = {
     "time": partial(v.parse_seconds, high=1e10),
     **FADING,
 }
+_COMMENT = r"#(?!N/A$|[A-Z/0]+[!?]$)"  # But not a spreadsheet's error, such as #REF!.
 _ALIASES = {"t": "time", "at": "time", "seconds": "time", "timestamp": "time"}
 _UNITS = {"": "", "s": "", "sec": "", "seconds": "", "ms": "ms", "%": "%", "percent": "%"}
 
@@ -67,7 +68,7 @@ class _Reader:
         table = csv.reader(lines[above:], delimiter=delimiter, skipinitialspace=True, strict=True)
         for raw in table:
             self.line, cells = above + table.line_num, [cell.strip() for cell in raw]
-            if not any(cells) or cells[0].startswith("#") or cells == header:
+            if not any(cells) or re.match(_COMMENT, cells[0]) or cells == header:
                 continue
             if any(cells[len(header) :]):
                 raise ValueError("it has more cells than the header")

@@ -38,6 +38,8 @@ def test_every_spelling_gives_the_same_rows(read, text, encoding):
         ("time,delay\n0,15\n", "line 2: the delay is '15', but .* end in ms"),
         ("time,loss\n0,0,5\n", "more cells"),
         ("time,loss\n,0\n", "no time"),
+        ("time,loss\n#N/A,0\n1,0\n", "line 2: the time is '#N/A'"),
+        ("loss,time\n0,0\n#DIV/0!,1\n", "line 3: the loss is"),
         ("time,loss\n2,0\n1,0\n", "line 3: its time is before"),
         ("time;delay_ms\n0;1,200\n", "thousands"),
     ],
