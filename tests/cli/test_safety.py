@@ -147,7 +147,9 @@ def test_a_traceback_from_the_card_shows_no_pin(monkeypatch):
     def transmit(command):
         raise OSError("gone")
 
-    monkeypatch.setattr("epdg_client.devices.cards.open_card", lambda _, p: transmit(p.encode()))
+    monkeypatch.setattr(
+        "epdg_client.devices.cards.open_card", lambda _, p, isim: transmit(p.encode())
+    )
     with pytest.raises(OSError, match="gone") as caught:
         Phone(sim="pcsc", pin=str(7390 + 1)).__enter__()
     assert "7391" not in as_pytest_shows(caught)

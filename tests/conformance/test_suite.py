@@ -97,9 +97,10 @@ async def test_a_real_card_is_opened_once(monkeypatch):
     opened = []
 
     class Card:
-        def __init__(self, where, pin):
+        def __init__(self, where, pin, isim):
             usim = SoftwareUsim(*soft.identity[:3])
-            self.info, self.authenticate = usim.info, usim.authenticate
+            self.info = usim.info
+            self.authenticate = lambda rand, autn, isim: usim.authenticate(rand, autn)
             opened.append(pin)
 
         def close(self):

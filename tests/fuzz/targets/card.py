@@ -5,7 +5,7 @@ import contextlib
 from epdg_client.base.errors import EpdgError
 from epdg_client.devices.cards.card import Card
 from epdg_client.sim.replies import parse_csim
-from tests.devices.cards.emulator import AUTN, EPDG_FILES, RAND, Emulator, Wire
+from tests.devices.cards.emulator import AUTN, DIRECTORY, EPDG_FILES, RAND, Emulator, Wire
 from tests.fuzz.script import script
 
 SOURCES = (
@@ -49,6 +49,10 @@ def seeds():
         ("t0", (), PIN),
     ):
         emulator = Emulator(files, style=style, pin=pin)
+        if pin:  # A script has too few steps for both.
+            emulator.root[0x2F00] = DIRECTORY[1:]
+        else:
+            emulator.with_isim()
         card = Card(Wire(emulator), PIN)
         card.authenticate(RAND, AUTN)
         card.authenticate(RAND, AUTN)  # Now a replay, which draws AUTS.
