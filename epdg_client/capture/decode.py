@@ -18,7 +18,8 @@ from epdg_client.capture.keying.tables import KeyTables
 from epdg_client.capture.layers import Layer
 from epdg_client.capture.names import Names
 from epdg_client.capture.packets import IpReader, read_tcp, read_udp
-from epdg_client.capture.rules.judge import MAX_FINDINGS, Finding, Judge
+from epdg_client.capture.rules.findings import MAX_FINDINGS, Finding
+from epdg_client.capture.rules.judge import Judge
 from epdg_client.capture.session import Session
 from epdg_client.capture.sip import Sides
 from epdg_client.capture.skipped import Skipped, kind_of_packet
@@ -64,7 +65,7 @@ class Decoder:
         self._clear = InnerTraffic()
         self._sides = Sides()
         self._judge = Judge(self._names)
-        self._tracker = Tracker(self._names, keep, lambda *_: None, lambda *_: None)
+        self._tracker = Tracker(self._names, keep, self._judge.on_ike, self._judge.on_sip)
         self.sessions = self._tracker.sessions
         self._epdgs: Recent[Endpoint, None] = Recent()  # With port 0 too, for ESP without UDP.
         self._nat_t: Recent[tuple[Endpoint, Endpoint], None] = Recent()
@@ -172,8 +173,8 @@ class Decoder:
             self._snapped += 1
         from_ue = self._from_ue(datagram, content)
         frame = Frame(self.packets, time, datagram, from_ue, content, around)
-        if content.protocol == "ike":
-            self._judge.see(frame)
+        if content.problem or content.header:
+            self._judge.on_unread(frame)
         self._tracker.see(frame)
         return frame
 
@@ -257,7 +258,7 @@ class Decoder:
         self.warnings.append(EpdgError(code, message, hint))
 
     def _conclude(self, whole: bool) -> None:
-        incomplete = self._ip.finish()
+        incomplete = self._ip.finish() + self._esp.finish()
         self._tracker.finish()
         self.findings = self._judge.finish(whole=whole and not incomplete)
         self.warnings += self._problems.summary()
@@ -291,10 +292,10 @@ class Decoder:
                 f"The last {left_out} sessions are judged, but not listed.",
                 "Split the capture to see them all.",
             )
-        if self._judge.left_out:
+        if left_out := self._judge.findings.left_out:
             self._warn(
                 "findings-left-out",
-                f"{self._judge.left_out} findings are left out: "
+                f"{left_out} findings are left out: "
                 f"each rule lists at most {MAX_FINDINGS} of each verdict.",
                 "Split the capture to see them all.",
             )

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import Any
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import unpack_ip
 from epdg_client.base.text import printable, shown
 from epdg_client.capture.explain import eap_identity, suite_name
+from epdg_client.capture.frame import Frame
 from epdg_client.capture.session import Call, Seen, Session
 from epdg_client.eap import packet as eap
 from epdg_client.ike.exchanges.configuration import pcscf_types, read_servers
@@ -20,11 +22,13 @@ from epdg_client.ike.wire.notify3gpp import DeviceIdentity
 from epdg_client.ims.sip.message import SipMessage
 
 _PRIVATE_PCSCF = range(16384, 16392)  # The attributes that operators used before RFC 7651.
+_UNREACHABLE = (1, 3)  # In ICMPv6 and ICMP.
 
 
 def learn_ike(session: Session, seen: Seen[Message]) -> None:
     """Until the attach is decided, `outcome` is what it would be if nothing more came."""
     message, header = seen.message, seen.message.header
+    session.answered |= not seen.from_ue
     if session.decided is not None:
         if header.response and header.exchange == Exchange.IKE_AUTH and (error := message.error()):
             session.notify = session.notify or error.type  # It may follow EAP-Failure.
@@ -96,6 +100,15 @@ def _assignment(session: Session, config: p.Config) -> None:
             session.ip6 = f"{unpack_ip(value[:16])}/{value[16]}"
     session.dns = read_servers(config, Attribute.INTERNAL_IP4_DNS, Attribute.INTERNAL_IP6_DNS)
     session.pcscf = read_servers(config, *pcscf_types(_PRIVATE_PCSCF))
+
+
+def learn_transport(session: Session, frame: Frame, detail: dict[str, Any]) -> None:
+    """Take an ICMP message that is no echo, or a TCP segment that completes no SIP."""
+    flags = detail.get("flags", ())
+    if not frame.from_ue:
+        session.bounced |= "RST" in flags or detail.get("type") in _UNREACHABLE
+    elif "SYN" in flags and session.first_syn is None:
+        session.first_syn = frame.time
 
 
 def begins_call(message: SipMessage) -> bool:

@@ -19,6 +19,7 @@ MAX_ANSWERS_SHOWN = 8
 MAX_NAMES = 16  # Of one address.
 _RELATED = re.compile(rb"3gppnetwork|epdg|vowifi", re.I)
 _PLMN = re.compile(r"\bmnc\d{3}\.mcc\d{3}\b")
+_VISITED = re.compile(r"\bmcc(\d{3})\.visited-country\.")
 _ADDRESS_TYPES = (1, 28)
 
 
@@ -73,6 +74,8 @@ def dns_fields(message: Message) -> dict[str, object]:
 class Names:
     def __init__(self) -> None:
         self._asked: Recent[str, list[tuple[str, str]]] = Recent()  # Address: client and name.
+        self._given: Recent[tuple[str, str], list[str]] = Recent()  # The reverse.
+        self._visited: Recent[str, str] = Recent()
 
     def read(self, datagram: Datagram) -> Content | None:
         """Learn from any answer. Return content only for a name that looks like an ePDG's."""
@@ -83,7 +86,15 @@ class Names:
         if message is None:
             return None
         asked = (datagram.destination.ip, message.question[0].name.to_text(True).lower())
+        if visited := _VISITED.search(asked[1]):
+            client = datagram.destination if message.flags & 0x8000 else datagram.source
+            self._visited[client.ip] = visited[1]
         for records in message.answer:
+            if records.rdtype in _ADDRESS_TYPES:  # The other family's addresses stay.
+                six = records.rdtype != _ADDRESS_TYPES[0]
+                kept = [each for each in self._given.get(asked, []) if (":" in each) != six]
+                given = filter(None, (parse_ip(record.to_text()) for record in records))
+                self._given[asked] = [*kept, *sorted(given)[:MAX_NAMES]]
             for record in records if records.rdtype in _ADDRESS_TYPES else ():
                 if address := parse_ip(record.to_text()):
                     others = [each for each in self._asked.get(address, []) if each != asked]
@@ -96,6 +107,15 @@ class Names:
     def of(self, address: str, client: str | None = None) -> list[str]:
         """Return the names that gave `address` to `client`, or to anyone."""
         return [name for who, name in self._asked.get(address, []) if client in (None, who)]
+
+    def beside(self, address: str, client: str) -> list[str]:
+        """Return all the addresses that those names last gave to `client`."""
+        names = self.of(address, client)
+        return [each for name in names for each in self._given.get((client, name), [])]
+
+    def visited(self, client: str) -> str | None:
+        """Return the MCC of the last country that `client` asked about as a visitor."""
+        return self._visited.get(client)
 
     def plmns(self, address: str) -> list[str]:
         """Return the PLMNs in those names, such as mnc001.mcc001."""

@@ -86,6 +86,7 @@ class Session:
     dns: tuple[str, ...] = ()
     pcscf: tuple[str, ...] = ()
     emergency_support: bool = False
+    answered: bool = False  # The ePDG has sent something.
     opened: float | None = None  # When IKE_SA_INIT was accepted.
     decided: float | None = None  # When the outcome was plain.
     last_frame: int = 0
@@ -95,6 +96,8 @@ class Session:
     ike_rekeys: int = 0
     registration: int | None = None  # The last final status of a REGISTER.
     call: Call | None = None
+    bounced: bool = False  # An ICMP error or a TCP reset came to the phone.
+    first_syn: float | None = None
     unread: tuple[int, str] | None = None  # The first frame that could not be read, and why.
     ike: list[Seen[Message]] = field(default_factory=list)
     sip: list[Seen[SipMessage]] = field(default_factory=list)

@@ -43,7 +43,7 @@ class Tracker:
         content = frame.content
         if content.protocol == "ike":
             self._ike(frame)
-        elif content.carried and content.inner in ("sip", "icmp"):
+        elif content.carried and content.inner in ("sip", "icmp", "tcp"):
             self._inner(frame, content.carried)
         elif content.problem and (session := self._by_spi.get(frame.datagram.data[:4])):
             session.unread = session.unread or (frame.number, content.problem)
@@ -153,6 +153,8 @@ class Tracker:
         session = session or self._by_ends.get(_host(ue.ip))
         if isinstance(inner.detail, Echo) and session and self._keep(session):
             _count(session, frame, inner, inner.detail)
+        elif isinstance(inner.detail, dict) and session:
+            facts.learn_transport(session, frame, inner.detail)
         for message in inner.sip:
             if session is None:
                 if not (frame.from_ue and starts_at_a_phone(message)):

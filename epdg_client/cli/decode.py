@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from epdg_client.base.errors import EpdgError
+from epdg_client.base.errors import EpdgError, InputError
+from epdg_client.base.output_files import check_writable, write_report
 from epdg_client.cli.output import SCHEMA, expectations, finish, json_option, outcome, warn
 
 if TYPE_CHECKING:
     from epdg_client.capture.decode import Decoder
     from epdg_client.capture.frame import Frame
+    from epdg_client.capture.rules.findings import Finding
 
 _COLOURS = {"pass": "green", "fail": "red", "skip": "yellow"}
 
@@ -30,16 +32,19 @@ _COLOURS = {"pass": "green", "fail": "red", "skip": "yellow"}
     help="The folder of Wireshark's ikev2_decryption_table and esp_sa, or a strongSwan log. "
     "Default: the capture's folder.",
 )
+@click.option("--junit", metavar="FILE", help="Write the verdicts as JUnit XML.")
 @json_option
-def command(capture: Path, keys: Path | None, as_json: bool) -> None:
+def command(capture: Path, keys: Path | None, junit: str | None, as_json: bool) -> None:
     """Decrypt, explain and judge a capture.
 
     CAPTURE is pcap or pcapng, gzipped or not, of any client. The status is 1 if the client
-    breaks a rule of TS 24.302 7.2.5, if a key is wrong or none fits, or if no packet is understood.
+    breaks a rule of TS 24.302 7.2.5 or of emergency registration, if a key is wrong or none fits,
+    or if no packet is understood.
     """
     from epdg_client.capture.decode import Decoder
     from epdg_client.capture.fields import frame_as_dict
 
+    check_writable(junit, inputs=(capture, keys))
     decoder = Decoder(capture, keys)
     rest = decoder.frames()
     # A file that is no capture must fail before anything is printed.
@@ -51,6 +56,8 @@ def command(capture: Path, keys: Path | None, as_json: bool) -> None:
         _print_frames(decoder, frames)
     else:
         _print_ladder(decoder, frames)
+    if junit:
+        _write_junit(junit, decoder)
     fields = _totals(decoder)
     result = {"frames": [frame_as_dict(frame) for frame in kept], **fields}
     if as_json:
@@ -78,6 +85,33 @@ def _print_frames(decoder: Decoder, frames: Iterator[Frame]) -> None:
             write((",\n" if index else "\n") + json.dumps(frame_as_dict(frame)))
     except KeyboardInterrupt:
         decoder.error = EpdgError("interrupted", "The run was interrupted.")
+
+
+def _write_junit(path: str, decoder: Decoder) -> None:
+    """One case for each rule, so that a CI server can follow it from run to run."""
+    from epdg_client.capture.rules.findings import RULES
+    from epdg_client.report.cells import Verdict
+    from epdg_client.report.junit import Case, junit_xml
+
+    cases = []
+    for rule in RULES:
+        found = [each for each in decoder.findings if each.rule == rule.name]
+        if found:  # None is, after an interruption.
+            worst = min(found, key=lambda each: ("fail", "pass", "skip").index(each.verdict))
+            lines = "\n".join(f"{each.verdict.upper()} {_finding(each)}" for each in found)
+            cases.append(Case(rule.name, Verdict(worst.verdict), worst.evidence, lines))
+    if not decoder.error and all(case.verdict == Verdict.SKIP for case in cases):
+        decoder.error = EpdgError(
+            "nothing-judged",
+            "The capture shows no rule kept or broken.",
+            "Capture an emergency attach from its start, and give its keys with --keys.",
+        )
+    if decoder.error and decoder.error.code != "rule-broken":
+        cases.append(Case(decoder.error.code, Verdict.FAIL, str(decoder.error)))
+    try:
+        write_report(path, junit_xml("epdg-client decode", cases))
+    except InputError as unwritten:
+        decoder.error = unwritten
 
 
 def _totals(decoder: Decoder) -> dict[str, object]:
@@ -112,9 +146,17 @@ def _print_ladder(decoder: Decoder, frames: Iterator[Frame]) -> None:
     click.echo(skipped and f"{skipped}\n")
     _print_sessions([session.as_dict() for session in decoder.sessions])
     for finding in decoder.findings:
-        verdict = click.style(finding.verdict.upper(), fg=_COLOURS[finding.verdict])
-        where = f", frame {finding.frame}" if finding.frame else ""
-        click.echo(f"{verdict} {finding.rule} ({finding.clause}{where}): {finding.evidence}")
+        if finding.frame:
+            verdict = click.style(finding.verdict.upper(), fg=_COLOURS[finding.verdict])
+            click.echo(f"{verdict} {_finding(finding)}")
+    if untested := [finding.rule for finding in decoder.findings if not finding.frame]:
+        verdict = click.style("SKIP", fg=_COLOURS["skip"])
+        click.echo(f"{verdict} Not shown by this capture: {', '.join(untested)}.")
+
+
+def _finding(finding: Finding) -> str:
+    where = f", frame {finding.frame}" if finding.frame else ""
+    return f"{finding.rule} ({finding.clause}{where}): {finding.evidence}"
 
 
 def _print_sessions(sessions: list[dict[str, Any]]) -> None:

@@ -1,5 +1,6 @@
 """Builds captures for the decoder's tests. Scapy does the ESP and the framing."""
 
+from itertools import accumulate
 from pathlib import Path
 
 from scapy.layers.dns import DNS, DNSQR, DNSRR
@@ -12,6 +13,7 @@ from epdg_client.crypto.algorithms import ENCRYPTIONS, CipherKeys
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.crypto.keylog import IkeKeysMade
 from epdg_client.ike.wire.message import Header, Message
+from epdg_client.ike.wire.payloads import Nonce
 from epdg_client.ike.wire.protection import protect
 from epdg_client.recording.wireshark_keys import ike_line
 
@@ -34,12 +36,13 @@ def codes(decoder):
     return [warning.code for warning in decoder.warnings]
 
 
-def write_pcap(path, packets, link_type=101, **options):
+def write_pcap(path, packets, link_type=101, times=None, **options):
     with RawPcapWriter(str(path), **options) as writer:
         writer.linktype = link_type  # As an argument, 0 would be taken for none.
         writer.write_header(None)
         for index, packet in enumerate(packets):
-            writer.write_packet(bytes(packet), sec=1000 + index, usec=0)
+            sec, usec = divmod(round(1e6 * (1000 + (times[index] if times else index))), 10**6)
+            writer.write_packet(bytes(packet), sec=sec, usec=usec)
     return path
 
 
@@ -75,20 +78,33 @@ class Scene:
         self.folder = folder
         self.packets = []
         self.rows = {}
+        self._pauses = {}
 
-    def lookup(self, name, address):
-        answer = DNS(qr=1, qd=DNSQR(qname=name), an=DNSRR(rrname=name, rdata=address))
+    def lookup(self, name, *addresses):
+        records = [DNSRR(rrname=name, rdata=address) for address in addresses]
+        answer = DNS(qr=1, qd=DNSQR(qname=name), an=records)
         self.packets.append(udp(answer, "192.0.2.1", UE, (5353, 40001)))
 
-    def auth(self, sa, payloads, *, epdg=EPDG, response=False, with_key=True):
+    def auth(self, sa, payloads, *, response=False, with_key=True, exchange=35, number=1, **ends):
         spi = sa.to_bytes(8)
-        message = Message(Header(spi, spi, 35, not response, response, 1), payloads)
+        message = Message(Header(spi, spi, exchange, not response, response, number), payloads)
         (data,) = protect(message, new_cipher(self.KEYS), lambda: bytes(8))
-        ends = (epdg, UE, (34500, 40000)) if response else (UE, epdg, (40000, 34500))
-        self.packets.append(udp(bytes(4) + data, *ends))
+        self._send(data, response, **ends)
         if with_key:
             self.rows[sa] = ike_line(IkeKeysMade(spi, spi, self.KEYS, self.KEYS))
 
+    def init(self, sa, *, response=False, **ends):
+        header = Header(sa.to_bytes(8), bytes(8), 34, not response, response, 0)
+        self._send(Message(header, [Nonce(bytes(16))]).encode(), response, **ends)
+
+    def _send(self, data, response, epdg=EPDG, ue=UE):
+        ends = (epdg, ue, (34500, 40000)) if response else (ue, epdg, (40000, 34500))
+        self.packets.append(udp(bytes(4) + data, *ends))
+
+    def wait(self, seconds):
+        self._pauses[len(self.packets)] = seconds
+
     def write(self):
         (self.folder / "ikev2_decryption_table").write_text("".join(self.rows.values()))
-        return write_pcap(self.folder / "scene.pcap", self.packets)
+        times = list(accumulate(self._pauses.get(n, 0.01) for n in range(len(self.packets))))
+        return write_pcap(self.folder / "scene.pcap", self.packets, times=times)

@@ -1,10 +1,12 @@
 import json
+from xml.etree import ElementTree
 
 import pytest
 
+from epdg_client.capture.rules.findings import RULES
 from epdg_client.cli.main import main
 from epdg_client.ike.wire.payloads import IdI
-from tests.capture.make import ATTACH, Scene
+from tests.capture.make import ATTACH, THIRD_PARTY, Scene
 
 
 @pytest.fixture
@@ -76,3 +78,31 @@ def test_a_broken_rule_is_status_1(run, tmp_path):
 def test_bad_input_is_status_2_and_one_json_object(run):
     status, out, _ = run(ATTACH / "esp_sa", "--json")
     assert (status, json.loads(out)["error"]["code"]) == (2, "not-a-capture")
+
+
+def cases(path):
+    root = ElementTree.parse(path)
+    return {case.get("name"): case[0].tag for case in root.iter("testcase")}
+
+
+def test_junit_has_a_case_for_each_rule(run, tmp_path):
+    report = tmp_path / "report.xml"
+    assert run(THIRD_PARTY / "rekeys-and-calls/capture.pcap", "--junit", report)[0] == 1
+    found = cases(report)
+    assert list(found) == [rule.name for rule in RULES]
+    assert [name for name, tag in found.items() if tag == "failure"] == [
+        "no-additional-tunnel",
+        "register-fields",
+    ]
+    assert (found["sos-contact"], found["reuse-epdg"]) == ("system-out", "skipped")
+    assert run(ATTACH / "capture.pcap", "--junit", report)[0] == 0
+    assert "failure" not in cases(report).values()
+
+
+def test_junit_of_nothing_but_skips_fails(run, tmp_path):
+    capture, report = tmp_path / "c", tmp_path / "report.xml"
+    capture.write_bytes((ATTACH / "capture.pcap").read_bytes())
+    status, out, _ = run(capture, "--junit", report, "--json")
+    assert (status, json.loads(out)["error"]["code"]) == (1, "nothing-judged")
+    assert cases(report)["nothing-judged"] == "failure"
+    assert run(capture, "--junit", capture)[:2] == (2, "")

@@ -91,7 +91,7 @@ def test_with_no_keys_the_clear_is_shown(tmp_path):
         frames[6].content.problem == f"no key for IKE SA 0eb812331b38942d/aea12b5bb2e89c49 in {IKE}"
     )
     assert (codes(decoder), decoder.error) == (["key-missing"] * 3, None)
-    assert [finding.verdict for finding in decoder.findings] == ["skip"] * 3
+    assert {finding.verdict for finding in decoder.findings} == {"skip"}
 
 
 @pytest.mark.parametrize(

@@ -78,5 +78,5 @@ def test_a_retry_that_cannot_be_read_is_no_pass(tmp_path, flaw):
     capture = scene.write()
     if flaw == "cut":
         capture.write_bytes(capture.read_bytes()[:-9])
-    retry = decode(capture)[0].findings[0]
+    (retry,) = [each for each in decode(capture)[0].findings if each.frame]
     assert (retry.frame, retry.verdict) == (2, "skip" if flaw else "pass")

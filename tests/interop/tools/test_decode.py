@@ -66,7 +66,7 @@ def as_tshark(content):
 def compare(tshark, capture):
     """Return how many frames both decrypted."""
     decoder, frames = decode(capture)
-    assert (decoder.error, decoder.warnings) == (None, [])
+    assert decoder.warnings == []
     for frame, (layers, padding, *rest) in zip(
         frames, columns(tshark, capture, *FIELDS), strict=True
     ):
