@@ -54,6 +54,12 @@ class Capwap(Packet):
     ]
 
 
+class RadiotapStart(Packet):
+    """The fields after the flags are many, and cost a millisecond."""
+
+    fields_desc = RadioTap.fields_desc[: [f.name for f in RadioTap.fields_desc].index("Flags") + 1]
+
+
 def peel(layer: Layer) -> list[Layer]:
     """Return what a layer that is in `layers.WRAPPERS` carries. Raises MalformedError."""
     return list(_READERS[layer.kind](layer.data))
@@ -143,7 +149,7 @@ def _capwap(data: bytes) -> Layers:
 
 def _radiotap(data: bytes) -> Layers:
     size = int.from_bytes(data[2:4], "little")
-    flags = int(_header(RadioTap, data)[0].Flags or 0)
+    flags = int(_header(RadiotapStart, data)[0].Flags or 0)
     if flags & _BAD_FCS:
         yield Layer("damaged 802.11")
     else:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from scapy.contrib.erspan import ERSPAN_II, ERSPAN_III, ERSPAN_PlatformSpecific
 from scapy.contrib.gtp import GTP_U_Header
 from scapy.contrib.mpls import MPLS
-from scapy.layers.dot11 import Dot11, Dot11QoS, RadioTap
+from scapy.layers.dot11 import Dot11, Dot11QoS
 from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import GRE
@@ -72,7 +72,9 @@ def subframe(packet):
 
 
 def radiotap(frame, flags=0):
-    return bytes(RadioTap(present="TSFT+Flags+Rate", Flags=flags, Rate=6)) + frame
+    """As Linux writes it: a second word of presence bits, so the timer needs padding."""
+    head = bytes.fromhex("00001c00 230000a0 20080000 00000000 0102030405060708")
+    return head + bytes((flags, 0xD0, 0xD0, 0)) + frame
 
 
 def capwap(payload, flags=0, fragment=bytes(4)):

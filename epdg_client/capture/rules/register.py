@@ -37,8 +37,9 @@ def judge_sos(message: SipMessage) -> Ruling:
     return "fail", "A REGISTER on an emergency connection has no sos parameter in its Contact URI."
 
 
-def judge_fields(message: SipMessage, least: int) -> Ruling:
-    """`least` is the Min-Expires of a 423, or 0."""
+def judge_fields(seen: Seen[SipMessage], least: int) -> Ruling:
+    """`least` is the Min-Expires of a 423, or 0. The SAs, once made, fix the ports."""
+    message = seen.message
     sender, addressee = (fields.address(message.get(name)).uri for name in ("From", "To"))
     asked, via = expiry(message) or 0, message.via
     contacts = message.addresses("Contact")
@@ -47,7 +48,7 @@ def judge_fields(message: SipMessage, least: int) -> Ruling:
         "+sip.instance in Contact": any("+sip.instance" in each.parameters for each in contacts),
         f"an expiry of {least or EXPIRES} s": asked >= least if least else asked == EXPIRES,
         "path in Supported": message.has("Supported", "path"),
-        "rport in Via": via.transport != "UDP" or "rport" in via.parameters,
+        "rport in Via": via.transport != "UDP" or seen.protected or "rport" in via.parameters,
     }
     if lacking := [what for what, met in needs.items() if not met]:
         return "fail", f"The REGISTER lacks {', '.join(lacking)}."

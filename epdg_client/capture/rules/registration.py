@@ -83,7 +83,7 @@ class Registration:
             self._add(rules.NO_DEREGISTER, seen, ("fail", why))
             return
         self._add(rules.SOS, seen, register.judge_sos(message))
-        self._add(rules.FIELDS, seen, register.judge_fields(message, self._least))
+        self._add(rules.FIELDS, seen, register.judge_fields(seen, self._least))
         if final and final.status == 401:
             self._add(rules.CHALLENGE, seen, register.judge_answer(seen, final))
         elif self._told_anonymous:
