@@ -32,6 +32,9 @@ def learn_ike(session: Session, seen: Seen[Message]) -> None:
     if session.decided is not None:
         if header.response and header.exchange == Exchange.IKE_AUTH and (error := message.error()):
             session.notify = session.notify or error.type  # It may follow EAP-Failure.
+        distrust = seen.from_ue and message.notify(NotifyType.AUTHENTICATION_FAILED)
+        if distrust and session.outcome == "connected":  # The final AUTH was wrong.
+            _decide(session, seen, "untrusted")
     elif header.exchange in (Exchange.IKE_SA_INIT, Exchange.IKE_AUTH):
         (_answer if header.response else _request)(session, seen)
     elif seen.from_ue and not header.response:

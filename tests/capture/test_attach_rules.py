@@ -178,3 +178,14 @@ def test_a_phone_that_reused_its_epdg_may_add_a_normal_tunnel(scene):
     attach(scene, 2)
     normal(scene, 3, support=True)
     assert verdicts(scene, "no-additional-tunnel") == "pass"
+
+
+def test_a_tunnel_that_the_phone_distrusts_is_not_held(scene):
+    attach(scene, 1)
+    inform(scene, 1, p.Notify(NotifyType.AUTHENTICATION_FAILED))
+    attach(scene, 2)
+    assert [each.outcome for each in decode(scene.write())[0].sessions] == [
+        "untrusted",
+        "connected",
+    ]
+    assert verdicts(scene, "no-additional-tunnel") == "pass"

@@ -89,7 +89,7 @@ class Attaches:
 
     def _if_last(self, rule: rules.Rule, attach: Attach, frame: int, evidence: str) -> None:
         def decide() -> Ruling | None:
-            if attach.followed:
+            if attach.followed or (attach.session.outcome == "untrusted" and not attach.refused):
                 return None
             ue = attach.session.ue.ip
             last = max(self.unread.get(ue, 0), self.unfinished.get(ue, 0))
