@@ -179,8 +179,7 @@ class Invite:
     def contact(self) -> str:
         user = f"{self.registration.user}@" if self.registration else ""
         extra = self._agent.instance if self.identity is None else f"{MMTEL};audio"
-        text = "" if self.wish.content.text is None else ";text"  # RFC 3840.
-        return f"<sip:{user}{self.link().contact}>;{extra}{text}"
+        return f"<sip:{user}{self.link().contact}>;{extra}"
 
     def headers(self, method: str | None) -> list[Header]:
         if self.registration is None or method in (None, "ACK"):

@@ -80,7 +80,8 @@ class Typist:
         earlier = list(self._earlier)[GENERATIONS - formats.generations :]
         if not self._left and not any(block for _, block in [*earlier, self._earlier[-1]]):
             return None
-        count = max(int(formats.cps * INTERVAL), 1)
+        # The start mark goes alone, as a peer that has just answered may miss the first packet.
+        count = max(int(formats.cps * INTERVAL), 1) if self._typed else 1
         new, self._left = self._left[:count], self._left[count:]
         self._typed += new
         self._earlier.append((timestamp, new.encode()))

@@ -63,14 +63,15 @@ def test_early_media_has_no_keys():
 
 def test_text_is_repeated_twice_and_then_stops():
     _, typed = talk(2, "0", *TEXT, text="hé")
-    block = "efbbbf68c3a9"
+    mark, block = "efbbbf", "68c3a9"
     assert [p.payload.hex() for p in typed] == [
-        f"e2000000e200000062{block}",
-        f"e204b000e204b00662{block}",
-        f"e2096006e204b00062{block}",
+        f"e2000000e200000062{mark}",
+        f"e204b000e204b00362{mark}{block}",
+        f"e2096003e204b00362{mark}{block}",
+        f"e2096003e204b00062{block}",
     ]
     assert [(p.timestamp - typed[0].timestamp, p.marker) for p in typed] == [
-        *((0, True), (300, False), (600, False))
+        *((0, True), (300, False), (600, False), (900, False))
     ]
 
 
@@ -96,7 +97,7 @@ def test_one_packet_in_three_is_enough(text, kept):
 
 def test_what_is_lost_for_good_is_marked_and_erasures_are_made():
     assert (
-        heard("a" * 8 + "b" * 9 + "c\r\ndx\b", lambda n: n in (1, 2, 3)) == "a" * 8 + "\ufffdc\nd"
+        heard("a" * 9 + "b" * 9 + "c\r\ndx\b", lambda n: n in (2, 3, 4)) == "a" * 9 + "\ufffdc\nd"
     )
 
 
@@ -114,7 +115,7 @@ def test_the_lab_notes_and_echoes_both_unless_told_not_to(lab, keys, text):
 
 def test_the_command_and_the_library(tmp_path):
     with loopback_lab() as lab:
-        options = *flags(lab.phone_options(), tmp_path), "--duration", 0.2, "--linger", 0
+        options = *flags(lab.phone_options(), tmp_path), "--duration", 0.35, "--linger", 0
         said = "--dtmf", "#", "--text", " <é>\x1b", "--civic", "country=at,street=A & B"
         status, output, _ = run("call", *options, *said, "--record", tmp_path / "record")
         assert status == 0 and "sent ' <é>\\x1b', received ' <é>\\x1b'" in output
@@ -122,6 +123,6 @@ def test_the_command_and_the_library(tmp_path):
         with Phone(**lab.phone_options(), text="one") as phone:
             with pytest.raises(InputError, match="the keys are 0 to 9"):
                 phone.call(dtmf="12x")
-            call = phone.call(duration=0.2, dtmf="a", text="two")
+            call = phone.call(duration=0.35, dtmf="a", text="two")
     assert (call["dtmf_received"], call["text_received"]) == ("A", "two")
     assert replay(tmp_path / "record")["result"]["call"]["dtmf_received"] == "#"

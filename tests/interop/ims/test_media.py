@@ -144,13 +144,13 @@ def test_tshark_reads_our_text_and_its_repeats():
     text = "m=text 6002 RTP/AVP 100 98", "a=rtpmap:100 red/1000", "a=rtpmap:98 t140/1000"
     call.sdp.take_answer(sdp("0", *text))
     call.media.start()
-    call.run(1)
+    call.run(2)
     fields = ["rtp.p_type", "rtp.timestamp-offset", "rtp.block-length", "rtp.payload"]
     rows = tshark(call.packets, fields, "-Yrtp && udp.port==6002")
-    offsets = [("0,0", "0,0"), ("300,300", "0,11"), ("600,300", "11,4"), ("600,300", "4,0")]
+    offsets = [("0,0", "0,0"), ("300,300", "0,3"), *(("600,300", n) for n in ("3,9", "9,3", "3,0"))]
     assert [(*row[:3], row[4]) for row in rows] == [("100,98,98,98", *n, "") for n in offsets]
-    blocks = [bytes.fromhex(each).decode() for each in rows[1][3].split(",")[-2:]]
-    assert blocks == ["\ufeffHilfe, F", "euer"]
+    blocks = [bytes.fromhex(each).decode() for each in rows[2][3].split(",")[-3:]]
+    assert blocks == ["\ufeff", "Hilfe, Fe", "uer"]
 
 
 def test_a_mode_request_is_followed_one_step_every_second_frame():
