@@ -17,7 +17,7 @@ from epdg_client.crypto.algorithms import CipherKeys, Integrity
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.crypto.keylog import EspKeysMade, IkeKeysMade
 from epdg_client.eap.attributes import attribute_name, split_attributes
-from epdg_client.eap.packet import TYPE_AKA
+from epdg_client.eap.packet import METHODS
 from epdg_client.esp.sa import strip_trailer
 from epdg_client.ike.wire import payloads as p
 from epdg_client.ike.wire.constants import NON_ESP_MARKER, Attribute, NotifyType, name_of
@@ -235,7 +235,7 @@ def _payload(name: str, body: bytes) -> Fields:
     elif name == "EAP":
         yield from _cut("EAP", body, ("code", 1), ("identifier", 1))
         yield "EAP type", body[4:5]
-        if body[4:5] != bytes((TYPE_AKA,)):
+        if int.from_bytes(body[4:5]) not in METHODS.values():
             yield "EAP data", body[5:]
             return
         yield "EAP-AKA subtype", body[5:6]

@@ -3,7 +3,7 @@
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.text import shown
 from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, PRFS
-from epdg_client.eap.attributes import AT_IDENTITY, attribute_name
+from epdg_client.eap.attributes import AT_IDENTITY, AT_KDF, AT_KDF_INPUT, attribute_name, split_kdfs
 from epdg_client.eap.message import parse_aka
 from epdg_client.eap.packet import RESPONSE, TYPE_IDENTITY, parse_eap
 from epdg_client.ike.wire.constants import Exchange, TransformType, name_of
@@ -80,7 +80,10 @@ def _eap_detail(packet: bytes) -> str:
         attributes = parse_aka(packet).attributes
     except MalformedError:  # Also for another method.
         return ""
-    return " ".join(
-        attribute_name(kind) + (f"={shown(value)}" if kind == AT_IDENTITY else "")
-        for kind, value in attributes.items()
-    )
+    return " ".join(attribute_name(kind) + _said(kind, value) for kind, value in attributes.items())
+
+
+def _said(kind: int, value: bytes) -> str:
+    if kind == AT_KDF:
+        return "=" + ",".join(str(int.from_bytes(each)) for each in split_kdfs(value))
+    return f"={shown(value)}" if kind in (AT_IDENTITY, AT_KDF_INPUT) else ""

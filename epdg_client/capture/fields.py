@@ -12,7 +12,7 @@ from epdg_client.base.text import HIDDEN, printable, shown
 from epdg_client.capture.explain import eap_identity, transform_name
 from epdg_client.capture.frame import Frame, Inner
 from epdg_client.capture.names import dns_fields
-from epdg_client.eap.attributes import AT_NOTIFICATION, attribute_name
+from epdg_client.eap.attributes import AT_KDF_INPUT, AT_NOTIFICATION, attribute_name
 from epdg_client.eap.describe import method_name
 from epdg_client.eap.message import SUBTYPE_NAMES, parse_aka
 from epdg_client.eap.packet import parse_eap
@@ -200,6 +200,8 @@ def eap_fields(packet: bytes) -> Fields:
         aka = parse_aka(packet)
         found["subtype"] = SUBTYPE_NAMES.get(aka.subtype, str(aka.subtype))
         found["attributes"] = list(map(attribute_name, aka.attributes))
+        if AT_KDF_INPUT in aka.attributes:
+            found["network_name"] = shown(aka.attributes[AT_KDF_INPUT])
         if AT_NOTIFICATION in aka.attributes:
             found["notification"] = int.from_bytes(aka.attributes[AT_NOTIFICATION])
     return found

@@ -45,7 +45,7 @@ def _attempts(attempts: list[dict[str, Any]]) -> Iterator[Row]:
 
 def _tunnel(tunnel: dict[str, Any], timings: dict[str, Any]) -> Iterator[Row]:
     purpose = f"for the APN {tunnel['apn']}" if tunnel["apn"] else "for emergency"
-    means = "IMEI" if tunnel["auth"] == "imei" else "EAP-AKA"
+    means = tunnel["auth"].upper().replace("-PRIME", "'")
     time = f" in {timings['total']:.0f} ms" if timings["attach"] is not None else ""
     yield "Attached", f"{purpose} to {tunnel['epdg']} by {means}{time}; {_TRUST[tunnel['trust']]}"
     addresses = " ".join(each for each in (tunnel["ip4"], tunnel["ip6"]) if each)

@@ -168,3 +168,10 @@ def unkept_promises(words: tuple[str, ...]) -> Iterator[str]:
         elif each.name == "SIGNATURE_HASH_ALGORITHMS":
             hashes = re.findall("[0-9a-f]{4}", each.data or "")
             yield from (f"signature hash {n}" for h in hashes if not 2 <= (n := int(h, 16)) <= 5)
+
+
+def parse_eap_methods(value: object) -> tuple[str, ...]:
+    methods = v.parse_list(value, lambda each: v.parse_choice(each, ["aka", "aka-prime"]))
+    if not methods:
+        raise ValueError("it names no method: give aka, aka-prime or both")
+    return tuple(dict.fromkeys(methods))

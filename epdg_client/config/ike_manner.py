@@ -24,6 +24,10 @@ class IkeManner(NamedTuple):
     plain_realm: Annotated[bool, flag("Leave 'sos.' out of the realm of the NAI.")] = False
     imei_key: Annotated[str, choice("ascii|spare-zero|14-digits|tbcd|misprint",
         "How the key of an IMEI-only attach is derived.")] = "ascii"
+    eap: Annotated[tuple[str, ...], Option("METHODS", lists.parse_eap_methods,
+        "EAP methods to accept, best first. Default: aka,aka-prime.")] = ("aka", "aka-prime")
+    pseudonyms: Annotated[bool,
+        flag("Use the network's pseudonyms and re-authentication identities.")] = True
     eap_only: Annotated[str, choice("auto|yes|no",
         "Offer EAP-only authentication. Default: auto, with a USIM and no --ca.")] = "auto"
     pcscf_attributes: Annotated[tuple[int, ...], Option("V4,V6[,...]", v.parse_attribute_pairs,
@@ -35,13 +39,14 @@ class IkeManner(NamedTuple):
     liveness: Annotated[float, seconds(0, "Idle time before a liveness check; 0: never.")] = 60.0
     keepalive: Annotated[float, seconds(0.01, "Time between NAT keepalives.")] = 20.0
     esp_after_delete: Annotated[bool, stored(v.parse_flag)] = False
+    # Off, as in release 1.0.0, the phone lacks the ways out that docs/profiles.md lists.
+    resilient: Annotated[bool, stored(v.parse_flag)] = True
     # docs/profiles.md describes the rest.
     ke_group: Annotated[str | None,
         stored(partial(v.parse_choice, choices=list(GROUPS)[1:]))] = None
     narrow_proposals: Annotated[bool, stored(v.parse_flag)] = False
     nonce_size: Annotated[int, stored(partial(v.parse_integer, low=16, high=256))] = 32
     idi: Annotated[str, stored(lists.parse_idi)] = "{user}@{realm}"
-    pseudonyms: Annotated[bool, stored(v.parse_flag)] = True
     fast_reauth: Annotated[bool, stored(v.parse_flag)] = True
     sa_init_payloads: Annotated[tuple[str, ...], stored(lists.parse_sa_init)] = (
         "SA", "KE", "Nonce", "NAT_DETECTION_SOURCE_IP", "NAT_DETECTION_DESTINATION_IP",

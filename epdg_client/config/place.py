@@ -62,6 +62,7 @@ class TrustOptions(NamedTuple):
     common_name: Annotated[bool, stored(v.parse_flag)] = True  # It may match `server_name`.
     unsent_pins: Annotated[bool, stored(v.parse_flag)] = True  # `ca` may stand in for CERT.
     any_key_purpose: Annotated[bool, stored(v.parse_flag)] = False
+    redirect_vouches: Annotated[bool, stored(v.parse_flag)] = False  # For the gateway's name.
 
     def selected_as(self, name: str | None) -> "TrustOptions":
         """Judge an ePDG that is given by address as if it had been selected by `name`."""

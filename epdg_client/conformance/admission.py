@@ -40,7 +40,7 @@ async def emergency_attach(bench: Bench) -> str:
     trial = bench.baseline
     bench.events += trial.events if bench.target else bench.lookups
     if tunnel := trial.tunnel:
-        how = "by EAP-AKA" if tunnel.auth == "eap-aka" else "by its IMEI alone"
+        how = "by EAP-AKA" if tunnel.auth != "imei" else "by its IMEI alone"
         return f"The phone attached {how}, and got {_addresses(tunnel)}."
     refused = trial.opened and trial.outcome == "rejected"
     if refused and not bench.has_usim and bench.expected.regulation != "all":

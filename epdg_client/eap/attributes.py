@@ -1,7 +1,8 @@
-"""EAP-AKA attributes (RFC 4187 8.1, 10).
+"""EAP-AKA attributes (RFC 4187 8.1, 10; RFC 9048 3, 4).
 
 A value here is what the attribute means: reserved octets, inner lengths and padding are added
-by `encode_attributes` and checked and removed by `parse_attributes`.
+by `encode_attributes` and checked and removed by `parse_attributes`. AT_KDF alone may come
+several times: its value is all of theirs, joined.
 """
 
 from collections.abc import Iterator, Mapping
@@ -23,12 +24,15 @@ AT_COUNTER = 19
 AT_COUNTER_TOO_SMALL = 20
 AT_NONCE_S = 21
 AT_CLIENT_ERROR_CODE = 22
+AT_KDF_INPUT = 23
+AT_KDF = 24
 AT_IV = 129
 AT_ENCR_DATA = 130
 AT_NEXT_PSEUDONYM = 132
 AT_NEXT_REAUTH_ID = 133
 AT_CHECKCODE = 134
 AT_RESULT_IND = 135
+AT_BIDDING = 136
 
 FIRST_SKIPPABLE = 128
 MAX_IDENTITY = 253  # The longest NAI (RFC 7542 2.3).
@@ -57,12 +61,15 @@ _LAYOUTS: dict[int, tuple[str, int, range | tuple[int, ...]]] = {
     AT_COUNTER_TOO_SMALL: ("AT_COUNTER_TOO_SMALL", _RESERVED, (0,)),
     AT_NONCE_S: ("AT_NONCE_S", _RESERVED, (16,)),
     AT_CLIENT_ERROR_CODE: ("AT_CLIENT_ERROR_CODE", _BARE, (2,)),
+    AT_KDF_INPUT: ("AT_KDF_INPUT", _OCTETS, _TEXT),
+    AT_KDF: ("AT_KDF", _BARE, (2,)),
     AT_IV: ("AT_IV", _RESERVED, (16,)),
     AT_ENCR_DATA: ("AT_ENCR_DATA", _RESERVED, range(0, 1017, 16)),
     AT_NEXT_PSEUDONYM: ("AT_NEXT_PSEUDONYM", _OCTETS, _TEXT),
     AT_NEXT_REAUTH_ID: ("AT_NEXT_REAUTH_ID", _OCTETS, _TEXT),
-    AT_CHECKCODE: ("AT_CHECKCODE", _RESERVED, (0, 20)),
+    AT_CHECKCODE: ("AT_CHECKCODE", _RESERVED, (0, 20, 32)),
     AT_RESULT_IND: ("AT_RESULT_IND", _RESERVED, (0,)),
+    AT_BIDDING: ("AT_BIDDING", _BARE, range(2, 1019)),
 }
 
 
@@ -70,10 +77,17 @@ def attribute_name(kind: int) -> str:
     return _LAYOUTS[kind][0] if kind in _LAYOUTS else f"attribute {kind}"
 
 
+def split_kdfs(value: bytes) -> list[bytes]:
+    return [value[start : start + 2] for start in range(0, len(value), 2)]
+
+
 def encode_attributes(attributes: Mapping[int, bytes]) -> bytes:
     """Encode in the order given. The value of an unknown type is its whole body."""
     parts = []
     for kind, value in attributes.items():
+        if kind == AT_KDF:
+            parts += [bytes((kind, 1)) + each for each in split_kdfs(value)]
+            continue
         form = _LAYOUTS[kind][1] if kind in _LAYOUTS else _BARE
         if form == _RESERVED:
             value = b"\0\0" + value
@@ -98,12 +112,12 @@ def split_attributes(data: bytes) -> Iterator[tuple[int, int, bytes]]:
 
 def parse_attributes(data: bytes) -> dict[int, bytes]:
     """Return the known attributes. Unknown skippable ones are left out."""
-    attributes = {}
+    attributes: dict[int, bytes] = {}
     for _, kind, body in split_attributes(data):
-        if kind in attributes:
+        if kind in attributes and kind != AT_KDF:
             raise MalformedError(f"{attribute_name(kind)} comes twice")
         if kind in _LAYOUTS:
-            attributes[kind] = _value(kind, body)
+            attributes[kind] = attributes.get(kind, b"") + _value(kind, body)
         elif kind < FIRST_SKIPPABLE:
             raise MalformedError(f"attribute {kind} is unknown and may not be skipped")
     return attributes

@@ -3,7 +3,7 @@
 from epdg_client.base.errors import MalformedError
 from epdg_client.eap.attributes import AT_NOTIFICATION, ID_REQUESTS
 from epdg_client.eap.message import NOTIFICATION_NAMES, SUBTYPE_NAMES, parse_aka
-from epdg_client.eap.packet import SUCCESS, TYPE_AKA, parse_eap
+from epdg_client.eap.packet import METHODS, SUCCESS, parse_eap
 
 _TYPE_NAMES = {
     1: "Identity",
@@ -33,13 +33,14 @@ def describe_eap(packet: bytes) -> str:
         return "EAP (malformed)"
     if eap.type is None:
         return "EAP Success" if eap.code == SUCCESS else "EAP Failure"
-    if eap.type != TYPE_AKA:
-        return f"EAP {method_name(eap.type)}"
+    text = f"EAP {method_name(eap.type)}"
+    if eap.type not in METHODS.values():
+        return text
     try:
         message = parse_aka(packet)
     except MalformedError:
-        return "EAP AKA (malformed)"
-    text = "EAP AKA-" + SUBTYPE_NAMES.get(message.subtype, f"subtype-{message.subtype}")
+        return f"{text} (malformed)"
+    text += "-" + SUBTYPE_NAMES.get(message.subtype, f"subtype-{message.subtype}")
     if AT_NOTIFICATION in message.attributes:
         code = int.from_bytes(message.attributes[AT_NOTIFICATION])
         return f"{text} {code} ({NOTIFICATION_NAMES.get(code, 'unknown')})"

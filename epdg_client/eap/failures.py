@@ -1,8 +1,11 @@
 """The ways in which EAP-AKA fails, in the user's words."""
 
+from collections.abc import Sequence
+
 from epdg_client.base.errors import EpdgError
 from epdg_client.eap.describe import method_name
 from epdg_client.eap.message import NOTIFICATION_NAMES, NOTIFY_BEFORE_AUTHENTICATION
+from epdg_client.eap.packet import METHODS
 
 _CHECK_SUBSCRIBER = "Check that the network knows this IMSI and allows it Wi-Fi calling."
 _CHECK_RES = (
@@ -63,9 +66,29 @@ def refused(notification: int | None, *, after_res: bool = False) -> EpdgError:
     return EpdgError("eap-refused", f"The network refused the subscriber with {how}.", hint)
 
 
-def wrong_method(eap_type: int) -> EpdgError:
+def wrong_method(offered: int, ours: Sequence[int]) -> EpdgError:
+    wanted = " or ".join(f"EAP-{method_name(each)}" for each in ours)
+    hint = f"Enable {wanted} on the ePDG or its AAA server"
+    known = [name for name, each in METHODS.items() if each == offered]
     return EpdgError(
         "eap-wrong-method",
-        f"The network asked for EAP {method_name(eap_type)} and would not change to EAP-AKA.",
-        "SWu uses EAP-AKA only (TS 33.402 8.2.2): enable it on the AAA server.",
+        f"The network asked for EAP {method_name(offered)} and would not change to {wanted}.",
+        f"{hint}, or try --eap {known[0]}." if known else f"{hint} (TS 33.402 8.2.2).",
+    )
+
+
+def unusable_challenge(why: str) -> EpdgError:
+    return EpdgError(
+        "eap-protocol-error",
+        f"The network broke the rules of EAP-AKA': {why}.",
+        "Check that the HSS and the AAA server are set up for EAP-AKA', or try --eap aka.",
+    )
+
+
+def bid_down() -> EpdgError:
+    return EpdgError(
+        "eap-bidding-down",
+        "The network ran EAP-AKA, yet says under AT_MAC that it prefers EAP-AKA', as the phone "
+        "does: something between them may have forced the weaker method (RFC 9048 4).",
+        "Check the ePDG and any AAA proxy, or try --eap aka-prime to insist.",
     )

@@ -1,12 +1,16 @@
-"""The keys of EAP-AKA (RFC 4187 7). Nothing on SWu uses the EMSK, so it is not computed."""
+"""The keys of EAP-AKA (RFC 4187 7) and EAP-AKA' (RFC 9048 3.3). Nothing on SWu uses the EMSK."""
 
 import functools
 import hashlib
+import hmac
 import struct
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from epdg_client.eap.packet import TYPE_AKA, TYPE_AKA_PRIME
+
+HASHES = {TYPE_AKA: "sha1", TYPE_AKA_PRIME: "sha256"}  # Of AT_MAC and AT_CHECKCODE.
 _WORDS = struct.Struct(">5I")
 _SHA1_START = (0x67452301, 0xEFCDAB89, 0x98BADCFE, 0x10325476, 0xC3D2E1F0)
 
@@ -14,7 +18,7 @@ _SHA1_START = (0x67452301, 0xEFCDAB89, 0x98BADCFE, 0x10325476, 0xC3D2E1F0)
 class AkaKeys(NamedTuple):
     """What outlives a full authentication, for fast re-authentication."""
 
-    mk: bytes
+    mk: bytes  # In EAP-AKA', K_re.
     k_encr: bytes
     k_aut: bytes
 
@@ -30,13 +34,36 @@ def full_keys(identity: bytes, ik: bytes, ck: bytes) -> tuple[AkaKeys, Callable[
     return AkaKeys(mk, first[:16], first[16:]), functools.cache(lambda: bytes(islice(stream, 64)))
 
 
-def reauthentication_msk(identity: bytes, counter: int, nonce_s: bytes, mk: bytes) -> bytes:
-    return fips186_prf(hashlib.sha1(identity + counter.to_bytes(2) + nonce_s + mk).digest(), 64)
+def prime_keys(
+    identity: bytes, ik: bytes, ck: bytes, network: bytes, autn: bytes
+) -> tuple[AkaKeys, Callable[[], bytes]]:
+    """The same for EAP-AKA', from CK' and IK' (TS 33.402 A.2)."""
+    bound = b"\x20" + network + len(network).to_bytes(2) + autn[:6] + b"\0\6"
+    ck_ik = hmac.digest(ck + ik, bound, "sha256")
+    mk = _prf_prime(ck_ik[16:] + ck_ik[:16], b"EAP-AKA'" + identity, 144)
+    return AkaKeys(mk[48:80], mk[:16], mk[16:48]), lambda: mk[80:]
 
 
-def checkcode(identity_packets: bytes) -> bytes:
+def reauthentication_msk(
+    identity: bytes, counter: int, nonce_s: bytes, mk: bytes, method: int = TYPE_AKA
+) -> bytes:
+    fresh = identity + counter.to_bytes(2) + nonce_s
+    if method == TYPE_AKA_PRIME:
+        return _prf_prime(mk, b"EAP-AKA' re-auth" + fresh, 64)
+    return fips186_prf(hashlib.sha1(fresh + mk).digest(), 64)
+
+
+def checkcode(identity_packets: bytes, method: int = TYPE_AKA) -> bytes:
     """Return the value of AT_CHECKCODE for the AKA-Identity packets exchanged (10.13)."""
-    return hashlib.sha1(identity_packets).digest() if identity_packets else b""
+    return hashlib.new(HASHES[method], identity_packets).digest() if identity_packets else b""
+
+
+def _prf_prime(key: bytes, seed: bytes, size: int) -> bytes:
+    output = block = b""
+    while len(output) < size:
+        block = hmac.digest(key, block + seed + bytes((len(output) // 32 + 1,)), "sha256")
+        output += block
+    return output[:size]
 
 
 def fips186_prf(seed: bytes, size: int) -> bytes:

@@ -6,9 +6,10 @@ from typing import Any
 
 from epdg_client.eap.attributes import MAX_IDENTITY
 from epdg_client.eap.keys import AkaKeys
+from epdg_client.eap.packet import METHODS, TYPE_AKA, TYPE_AKA_PRIME
 
 MAX_COUNTER = 0xFFFF
-_KEY_SIZES = (20, 16, 16)
+_KEY_SIZES = {TYPE_AKA: (20, 16, 16), TYPE_AKA_PRIME: (32, 16, 32)}
 
 
 def usable_identity(text: object) -> bool:
@@ -22,15 +23,20 @@ def usable_identity(text: object) -> bool:
 
 
 class AkaMemory:
-    """`keys` and `counter` (the last one accepted) belong to `reauth_identity`."""
+    """`keys` and `counter` (the last one accepted) belong to `reauth_identity`; all to `method`."""
 
-    __slots__ = ("counter", "keys", "pseudonym", "reauth_identity")
+    __slots__ = ("counter", "keys", "method", "pseudonym", "reauth_identity")
 
     def __init__(self) -> None:
+        self.method = TYPE_AKA
         self.pseudonym: str | None = None
         self.reauth_identity: str | None = None
         self.keys: AkaKeys | None = None
         self.counter = 0
+
+    def forget(self) -> None:
+        self.method, self.pseudonym = TYPE_AKA, None
+        self.forget_reauthentication()
 
     def forget_reauthentication(self) -> None:
         self.reauth_identity, self.keys, self.counter = None, None, 0
@@ -41,7 +47,8 @@ class AkaMemory:
         if self.reauth_identity is not None and self.keys is not None:
             keys = {name: key.hex() for name, key in self.keys._asdict().items()}
             reauth = {"identity": self.reauth_identity, "counter": self.counter, **keys}
-        return {"pseudonym": self.pseudonym, "reauth": reauth}
+        method = {"method": "aka-prime"} if self.method == TYPE_AKA_PRIME else {}
+        return {"pseudonym": self.pseudonym, "reauth": reauth, **method}
 
     @classmethod
     def from_dict(cls, data: Any) -> AkaMemory:
@@ -49,6 +56,7 @@ class AkaMemory:
         memory = cls()
         try:
             memory.pseudonym, reauth = data["pseudonym"], data["reauth"]
+            memory.method = METHODS[data.get("method", "aka")]
             if reauth is not None:
                 memory.reauth_identity, memory.counter = reauth["identity"], reauth["counter"]
                 memory.keys = AkaKeys(*(bytes.fromhex(reauth[name]) for name in AkaKeys._fields))
@@ -60,7 +68,7 @@ class AkaMemory:
             usable_identity(memory.reauth_identity)
             and type(memory.counter) is int
             and 0 <= memory.counter <= MAX_COUNTER
-            and tuple(map(len, memory.keys)) == _KEY_SIZES
+            and tuple(map(len, memory.keys)) == _KEY_SIZES[memory.method]
         ):
             raise ValueError("the EAP-AKA re-authentication data is damaged")
         return memory

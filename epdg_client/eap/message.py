@@ -1,4 +1,4 @@
-"""EAP-AKA messages, with their integrity (RFC 4187 10.15) and encryption (10.12)."""
+"""EAP-AKA and EAP-AKA' messages, with integrity (RFC 4187 10.15) and encryption (10.12)."""
 
 import hmac
 from collections.abc import Mapping
@@ -10,6 +10,8 @@ from epdg_client.base.errors import IntegrityError, MalformedError
 from epdg_client.eap.attributes import (
     AT_ENCR_DATA,
     AT_IV,
+    AT_KDF,
+    AT_KDF_INPUT,
     AT_MAC,
     AT_PADDING,
     attribute_name,
@@ -17,6 +19,7 @@ from epdg_client.eap.attributes import (
     parse_attributes,
     split_attributes,
 )
+from epdg_client.eap.keys import HASHES
 from epdg_client.eap.packet import TYPE_AKA, EapPacket, parse_eap
 
 # Subtypes.
@@ -81,11 +84,14 @@ def require(attributes: Mapping[int, bytes], kind: int) -> bytes:
 
 
 def parse_aka(packet: bytes) -> AkaMessage:
-    if parse_eap(packet).type != TYPE_AKA:
+    if (method := parse_eap(packet).type) not in HASHES:
         raise MalformedError("the EAP packet is not EAP-AKA")
     if len(packet) < _HEADER_SIZE:
         raise MalformedError("the EAP-AKA header is cut short")
-    return AkaMessage(packet[1], packet[5], parse_attributes(packet[_HEADER_SIZE:]), packet)
+    attributes = parse_attributes(packet[_HEADER_SIZE:])
+    if method == TYPE_AKA and (AT_KDF in attributes or AT_KDF_INPUT in attributes):
+        raise MalformedError("an EAP-AKA message has an attribute of EAP-AKA'")
+    return AkaMessage(packet[1], packet[5], attributes, packet)
 
 
 def encode_aka(
@@ -95,12 +101,13 @@ def encode_aka(
     attributes: Mapping[int, bytes],
     k_aut: bytes | None = None,
     extra: bytes = b"",
+    method: int = TYPE_AKA,
 ) -> bytes:
     """With `k_aut`, AT_MAC is computed: in its place among `attributes`, or else last."""
     if k_aut is not None:
         attributes = {**attributes, AT_MAC: bytes(_MAC_SIZE)}
     data = bytes((subtype, 0, 0)) + encode_attributes(attributes)
-    packet = EapPacket(code, identifier, TYPE_AKA, data).encode()
+    packet = EapPacket(code, identifier, method, data).encode()
     if k_aut is None:
         return packet
     start, mac = _sign(packet, k_aut, extra)
@@ -123,4 +130,4 @@ def _sign(packet: bytes, k_aut: bytes, extra: bytes) -> tuple[int, bytes]:
     found = split_attributes(packet[_HEADER_SIZE:])
     start = _HEADER_SIZE + 4 + next(offset for offset, kind, _ in found if kind == AT_MAC)
     zeroed = packet[:start] + bytes(_MAC_SIZE) + packet[start + _MAC_SIZE :]
-    return start, hmac.digest(k_aut, zeroed + extra, "sha1")[:_MAC_SIZE]
+    return start, hmac.digest(k_aut, zeroed + extra, HASHES.get(packet[4], "sha1"))[:_MAC_SIZE]

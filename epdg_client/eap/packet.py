@@ -15,6 +15,9 @@ TYPE_IDENTITY = 1
 TYPE_NOTIFICATION = 2
 TYPE_NAK = 3
 TYPE_AKA = 23
+TYPE_AKA_PRIME = 50
+
+METHODS = {"aka": TYPE_AKA, "aka-prime": TYPE_AKA_PRIME}  # As users and files name them.
 
 
 class EapPacket(NamedTuple):

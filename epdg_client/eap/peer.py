@@ -1,19 +1,20 @@
-"""The EAP-AKA peer (RFC 4187), for one authentication."""
+"""The peer of EAP-AKA (RFC 4187) and EAP-AKA' (RFC 9048), for one authentication."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError, IntegrityError, MalformedError
 from epdg_client.eap import attributes as at
-from epdg_client.eap import failures
+from epdg_client.eap import failures, prime
 from epdg_client.eap import message as aka
-from epdg_client.eap.keys import AkaKeys, checkcode, full_keys, reauthentication_msk
+from epdg_client.eap.keys import AkaKeys, checkcode, full_keys, prime_keys, reauthentication_msk
 from epdg_client.eap.memory import MAX_COUNTER, AkaMemory, usable_identity
 from epdg_client.eap.message import AkaMessage, require
 from epdg_client.eap.packet import (
     REQUEST,
     RESPONSE,
     TYPE_AKA,
+    TYPE_AKA_PRIME,
     TYPE_IDENTITY,
     TYPE_NAK,
     TYPE_NOTIFICATION,
@@ -28,7 +29,7 @@ from epdg_client.sim.usim import (
     CardFailure,
 )
 
-MAX_REQUESTS = 16  # Of any kind. The longest lawful exchange has 10.
+MAX_REQUESTS = 16  # Of any kind. The longest lawful exchange has 11.
 MAX_IDENTITY_ROUNDS = 3  # RFC 4187 4.1.5.
 MAX_RESYNCS = 2  # One is normal; a second covers a vector that the AAA server had cached.
 
@@ -37,7 +38,8 @@ class EapPeer:
     """Answers EAP requests. Once `error` is set, the exchange can no longer succeed.
 
     A re-authentication identity is for one use (4.1.1.8), so a peer takes it out of `memory` as
-    it is made: make the peer when its `identity` is about to be sent.
+    it is made: make the peer when its `identity` is about to be sent. `permanent_identity` is
+    that of EAP-AKA, and `methods` are those that it takes, best first.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class EapPeer:
         realm: str,
         memory: AkaMemory,
         emergency: bool,
+        methods: Sequence[int] = (TYPE_AKA, TYPE_AKA_PRIME),
     ) -> None:
         self.error: EpdgError | None = None
         self.notification: int | None = None
@@ -57,10 +60,18 @@ class EapPeer:
         self._ctx = ctx
         self._memory = memory
         self._realm = realm
-        self._permanent = self._full_identity = self.identity = permanent_identity
+        self._methods = methods
+        self._aka_identity = permanent_identity
+        # An identity of EAP-AKA would invite the weaker method.
+        fitting = memory.method in methods and memory.method in (methods[0], TYPE_AKA_PRIME)
+        stored = memory.pseudonym or memory.reauth_identity
+        # TS 24.302 4.4.1 knows no temporary emergency identity.
+        self.temporary = bool(stored) and fitting and not emergency
+        self.method = memory.method if self.temporary else methods[0]
+        self._full_identity = self.identity = self._permanent
         self._reauth_keys: AkaKeys | None = None  # Set while the network may use them.
         self._last_counter = memory.counter
-        if not emergency:  # TS 24.302 4.4.1 knows no temporary emergency identity.
+        if self.temporary:
             if memory.pseudonym is not None:
                 self._full_identity = self.identity = self._with_realm(memory.pseudonym)
             if memory.reauth_identity is not None and memory.keys is not None:
@@ -74,6 +85,7 @@ class EapPeer:
         self._resyncs = 0
         self._refused_method: int | None = None
         self._began = False
+        self._kdfs = prime.KdfNegotiation()
         self._last_round = (b"", b"")
         self._notified = False
         # The fruits of a challenge or re-authentication.
@@ -82,6 +94,16 @@ class EapPeer:
         self._counter = 0  # Stays 0 in a full authentication.
         self._next_identities: dict[int, bytes] = {}
         self._awaits_result = False
+
+    @property
+    def method_error(self) -> EpdgError | None:
+        """What to report if our Nak was the last word."""
+        offered = self._refused_method
+        return None if offered is None else failures.wrong_method(offered, self._methods)
+
+    @property
+    def _permanent(self) -> str:
+        return self._aka_identity if self.method == TYPE_AKA else f"6{self._aka_identity[1:]}"
 
     def receive(self, packet: bytes, reply: Callable[[bytes], None]) -> None:
         """Take a request, and call `reply` once: now, or when the card has answered."""
@@ -108,6 +130,8 @@ class EapPeer:
         if self._msk is None or self.error is not None or self._awaits_result:
             return None
         memory = self._memory
+        if memory.method != self.method:
+            memory.method, memory.pseudonym = self.method, None
         memory.pseudonym = self._next_identity(at.AT_NEXT_PSEUDONYM) or memory.pseudonym
         memory.forget_reauthentication()
         reauth_identity = self._next_identity(at.AT_NEXT_REAUTH_ID)
@@ -118,11 +142,7 @@ class EapPeer:
 
     def fail(self) -> EpdgError:
         """On EAP-Failure: set `error` to the likeliest cause, and return it."""
-        if self.error is None:
-            if self._refused_method is not None:
-                self.error = failures.wrong_method(self._refused_method)
-            else:
-                self.error = self._refusal()
+        self.error = self.error or self.method_error or self._refusal()
         return self.error
 
     def _answer(
@@ -134,8 +154,11 @@ class EapPeer:
             return self._last_round[1]
         if self.card_busy:
             raise MalformedError("it sent a request before its challenge was answered")
-        if request.type != TYPE_AKA:
-            return self._outside_aka(request)
+        if request.type != self.method:
+            if self._began or request.type is None or request.type not in self._methods:
+                return self._outside_aka(request)
+            self.method = request.type  # What we hold belongs to the other method.
+            self._full_identity, self._reauth_keys = self._permanent, None
         self._refused_method, self._began = None, True
         message = aka.parse_aka(packet)
         if message.subtype == aka.NOTIFICATION:
@@ -151,6 +174,11 @@ class EapPeer:
         rand, autn, _ = (
             require(message.attributes, kind) for kind in (at.AT_RAND, at.AT_AUTN, at.AT_MAC)
         )
+        if self.method == TYPE_AKA_PRIME:
+            if why := self._kdfs.objection(message.attributes):
+                return self._reject(message.identifier, failures.unusable_challenge(why))
+            if not message.attributes[at.AT_KDF].startswith(prime.KDF):
+                return self._encode(message.identifier, aka.CHALLENGE, {at.AT_KDF: prime.KDF})
         self.card_busy = True
         self._ctx.ask(AkaChallenge(rand, autn)).then(
             lambda answer: respond(lambda: self._on_card_answer(message, answer))
@@ -172,7 +200,7 @@ class EapPeer:
             raise MalformedError(f"it sent a request of EAP type {request.type} out of turn")
         else:
             self._refused_method = request.type
-            kind, data = TYPE_NAK, bytes((TYPE_AKA,))
+            kind, data = TYPE_NAK, bytes(self._methods)
         return EapPacket(RESPONSE, request.identifier, kind, data).encode()
 
     def _on_identity(self, message: AkaMessage) -> bytes:
@@ -192,7 +220,7 @@ class EapPeer:
             permanent = kind == at.AT_PERMANENT_ID_REQ
             self._sent_identity = self._permanent if permanent else self._full_identity
         identity = {at.AT_IDENTITY: self._sent_identity.encode()}
-        response = aka.encode_aka(RESPONSE, message.identifier, aka.IDENTITY, identity)
+        response = self._encode(message.identifier, aka.IDENTITY, identity)
         self._identity_packets += message.packet + response
         return response
 
@@ -202,21 +230,26 @@ class EapPeer:
         if isinstance(answer, CardFailure):
             return self._give_up(identifier, failures.card_failed(answer.reason))
         if isinstance(answer, AkaMacFailure):
-            self.error = self.error or failures.key_mismatch()
-            return aka.encode_aka(RESPONSE, identifier, aka.AUTHENTICATION_REJECT, {})
+            return self._reject(identifier, failures.key_mismatch())
         if isinstance(answer, AkaSyncFailure):
             self._resyncs += 1
             if self._resyncs > MAX_RESYNCS:
                 return self._give_up(identifier, failures.resync_failed())
             self._ctx.note("the USIM's SQN is ahead of the network's: asking it to resynchronise")
-            auts = {at.AT_AUTS: answer.auts}
-            return aka.encode_aka(RESPONSE, identifier, aka.SYNCHRONIZATION_FAILURE, auts)
-        keys, msk = full_keys(self._sent_identity.encode(), answer.ik, answer.ck)
+            auts = {at.AT_AUTS: answer.auts, at.AT_KDF: message.attributes.get(at.AT_KDF, b"")}
+            return self._encode(identifier, aka.SYNCHRONIZATION_FAILURE, auts)
+        inputs, given = (self._sent_identity.encode(), answer.ik, answer.ck), message.attributes
+        if self.method == TYPE_AKA:
+            keys, msk = full_keys(*inputs)
+        else:
+            keys, msk = prime_keys(*inputs, given[at.AT_KDF_INPUT], given[at.AT_AUTN])
         message.verify(keys.k_aut)
+        if self.method == TYPE_AKA != self._methods[0] and prime.prefers_prime(given):
+            return self._reject(identifier, failures.bid_down())
         attributes = {at.AT_RES: answer.res, **self._echoes(message)}
         self._accept(message, keys, msk, message.decrypt(keys.k_encr))
         self._ctx.call_later(0.0, msk)  # Once the response has left.
-        return aka.encode_aka(RESPONSE, identifier, aka.CHALLENGE, attributes, keys.k_aut)
+        return self._encode(identifier, aka.CHALLENGE, attributes, keys.k_aut)
 
     def _on_reauthentication(self, message: AkaMessage) -> bytes:
         keys, self._reauth_keys = self._reauth_keys, None
@@ -230,13 +263,14 @@ class EapPeer:
         counter = int.from_bytes(inner[at.AT_COUNTER])
         if counter > self._last_counter:
             self._counter = counter
-            msk = reauthentication_msk(self._sent_identity.encode(), counter, nonce_s, keys.mk)
+            identity = self._sent_identity.encode()
+            msk = reauthentication_msk(identity, counter, nonce_s, keys.mk, self.method)
             self._accept(message, keys, lambda: msk, secrets)
         else:  # Perhaps a replay, so it proves nothing. A full authentication follows (5.5).
             inner[at.AT_COUNTER_TOO_SMALL] = b""
         attributes |= self._encrypt(inner, keys)
-        return aka.encode_aka(
-            RESPONSE, message.identifier, aka.REAUTHENTICATION, attributes, keys.k_aut, nonce_s
+        return self._encode(
+            message.identifier, aka.REAUTHENTICATION, attributes, keys.k_aut, nonce_s
         )
 
     def _on_notification(self, message: AkaMessage) -> bytes:
@@ -263,13 +297,13 @@ class EapPeer:
         if code == aka.NOTIFY_SUCCESS:
             self._awaits_result = False
         k_aut = None if keys is None else keys.k_aut
-        return aka.encode_aka(RESPONSE, message.identifier, aka.NOTIFICATION, attributes, k_aut)
+        return self._encode(message.identifier, aka.NOTIFICATION, attributes, k_aut)
 
     def _echoes(self, message: AkaMessage) -> dict[int, bytes]:
         """Check AT_CHECKCODE, and return the optional attributes that a response repeats."""
         echoes = {}
         if at.AT_CHECKCODE in message.attributes:
-            echoes[at.AT_CHECKCODE] = checkcode(self._identity_packets)
+            echoes[at.AT_CHECKCODE] = checkcode(self._identity_packets, self.method)
             if echoes[at.AT_CHECKCODE] != message.attributes[at.AT_CHECKCODE]:
                 raise MalformedError("AT_CHECKCODE does not match the AKA-Identity rounds")
         if at.AT_RESULT_IND in message.attributes:
@@ -287,6 +321,16 @@ class EapPeer:
         self._keys, self._msk, self._next_identities = keys, msk, secrets
         self._awaits_result = at.AT_RESULT_IND in message.attributes
 
+    def _encode(
+        self,
+        identifier: int,
+        subtype: int,
+        attributes: dict[int, bytes],
+        k_aut: bytes | None = None,
+        extra: bytes = b"",
+    ) -> bytes:
+        return aka.encode_aka(RESPONSE, identifier, subtype, attributes, k_aut, extra, self.method)
+
     def _encrypt(self, attributes: dict[int, bytes], keys: AkaKeys) -> dict[int, bytes]:
         return aka.encrypt_attributes(attributes, keys.k_encr, self._ctx.random(16, "eap-iv"))
 
@@ -295,11 +339,15 @@ class EapPeer:
             return failures.resync_failed()
         return failures.refused(self.notification, after_res=self.challenged)
 
+    def _reject(self, identifier: int, error: EpdgError) -> bytes:
+        self.error = self.error or error
+        return self._encode(identifier, aka.AUTHENTICATION_REJECT, {})
+
     def _give_up(self, identifier: int, error: EpdgError) -> bytes:
         """Return the Client-Error "unable to process packet" (6.3.1). The first cause stands."""
         self.error = self.error or error
         reason = {at.AT_CLIENT_ERROR_CODE: bytes(2)}
-        return aka.encode_aka(RESPONSE, identifier, aka.CLIENT_ERROR, reason)
+        return self._encode(identifier, aka.CLIENT_ERROR, reason)
 
     def _next_identity(self, kind: int) -> str | None:
         text = self._next_identities.get(kind, b"").decode("latin-1")

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Endpoint
-from epdg_client.ike.exchanges.liveness import Liveness
-from epdg_client.ike.exchanges.mobike import UpdateAddresses, answer_mobike
+from epdg_client.ike.exchanges.liveness import SETTLING, Liveness, lost_in_collision
+from epdg_client.ike.exchanges.mobike import UpdateAddresses, announced_addresses, answer_mobike
 from epdg_client.ike.exchanges.procedure import Procedure
 from epdg_client.ike.exchanges.rekey_child import RekeyChild, answer_child_rekey
 from epdg_client.ike.exchanges.rekey_ike import RekeyIke, answer_ike_rekey
@@ -30,6 +30,7 @@ __all__ = ["Ending", "Policy", "Session"]
 _DELETE_TRIES = 4  # About 2.3 s.
 _OLD_SAS_WAIT = 1.0  # Seconds for which a detach waits for replaced SAs to go too.
 _RETRY_REKEY_AFTER = 30.0
+_MAX_FAILED_REKEYS = 3  # In a row, before a new attach gives the new keys.
 _REKEY_JITTER = 0.1  # A UE rekeys early by up to this fraction, to avoid collisions (2.8.1).
 _REKEY_AT_SEQUENCE = 0xF000_0000  # Well before the counter is used up (RFC 4303 3.3.3).
 
@@ -39,6 +40,8 @@ class Session(Association):
         super().__init__(sa, children, policy)
         # Gets each INFORMATIONAL request that is no Delete, and adds to the response.
         self.on_informational: Callable[[Message], Sequence[Payload]] = lambda request: ()
+        # Gets the peer's new set of addresses, and the path that it came on (RFC 4555 3.6).
+        self.on_addresses: Callable[[list[str], Path], object] = lambda addresses, path: None
         self.liveness = Liveness(self)
         self._child_timer = self._ike_timer = self._delete_timer = Timer()
         self._listen(sa)
@@ -91,6 +94,10 @@ class Session(Association):
 
     # When to rekey.
 
+    def collided(self) -> None:
+        if self.sa.manner.resilient:
+            self.liveness.collided_at = self.ctx.now
+
     def child_rekeyed(self) -> None:
         self.child_rekeys += 1
         self._plan_child_rekey(self.policy.child_rekey)
@@ -99,27 +106,40 @@ class Session(Association):
         self.ike_rekeys += 1
         self._plan_ike_rekey(self.policy.ike_rekey)
 
-    def _plan_child_rekey(self, delay: float) -> None:
+    def _plan_child_rekey(self, delay: float, failures: int = 0) -> None:
         self._child_timer.cancel()
-        self._child_timer = self._plan(delay, RekeyChild, self._plan_child_rekey)
+        self._child_timer = self._plan(delay, RekeyChild, self._plan_child_rekey, failures)
 
-    def _plan_ike_rekey(self, delay: float) -> None:
+    def _plan_ike_rekey(self, delay: float, failures: int = 0) -> None:
         self._ike_timer.cancel()
-        self._ike_timer = self._plan(delay, RekeyIke, self._plan_ike_rekey)
+        self._ike_timer = self._plan(delay, RekeyIke, self._plan_ike_rekey, failures)
 
     def _plan(
-        self, delay: float, rekey: type[RekeyChild | RekeyIke], again: Callable[[float], None]
+        self,
+        delay: float,
+        rekey: type[RekeyChild | RekeyIke],
+        again: Callable[[float, int], None],
+        failures: int,
     ) -> Timer:
-        def done(error: EpdgError | None) -> None:
+        def start() -> None:
+            procedure = rekey(self)
+            procedure.on_done = lambda error: done(error, procedure.refusal)
+            self.run(procedure)
+
+        def done(error: EpdgError | None, refusal: int | None) -> None:
             if error and not self.closed:
                 self.ctx.note(error.message, warning=True)
-                again(_RETRY_REKEY_AFTER)
+                again(_RETRY_REKEY_AFTER, failures + 1)
+                # A minimal peer never rekeys (RFC 7296 4).
+                never = refusal == NotifyType.NO_ADDITIONAL_SAS
+                if self.sa.manner.resilient and (never or failures + 1 >= _MAX_FAILED_REKEYS):
+                    self.on_spent(error)
 
         if not delay:
             return Timer()
         if self.policy.is_ue:
             delay *= 1 - _REKEY_JITTER * self.ctx.fraction("rekey-jitter")
-        return self.ctx.call_later(delay, lambda: self.run(rekey(self, done)))
+        return self.ctx.call_later(delay, start)
 
     # The peer's requests.
 
@@ -139,6 +159,8 @@ class Session(Association):
         if deletes:
             return self._delete_children(deletes, request)
         payloads = answer_mobike(self, request, arrived_on) if self.policy.mobike else []
+        if self.policy.mobike and (addresses := announced_addresses(request, arrived_on)):
+            self.on_addresses(addresses, arrived_on)
         return [*payloads, *self.on_informational(request)]
 
     def _answer_create_child(self, sa: IkeSa, request: Message) -> Sequence[Payload]:
@@ -181,6 +203,10 @@ class Session(Association):
         def close() -> None:
             # If only the child went, the IKE SA is of no use either.
             error = None if self.deleting else deleted_by_peer()
+            collided_at = self.liveness.collided_at
+            by_mistake = collided_at is not None and self.ctx.now < collided_at + SETTLING
+            if error and by_mistake and not self.sa.closed and self.on_spent(lost_in_collision()):
+                return
             self._leave(Ending(error, request, confirmed=self.deleting))
 
         self._ending = True

@@ -1,6 +1,6 @@
 """One DNS query on the wire, and what a reply to it means. Importing this imports dnspython."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import dns.exception
 import dns.flags
@@ -8,14 +8,14 @@ import dns.message
 import dns.name
 import dns.rcode
 import dns.rrset
-from dns.rdataclass import IN
-from dns.rdatatype import CNAME, NAPTR, NS, SOA
+from dns.rdatatype import NAPTR, NS, SOA
 
 from epdg_client.base.net import parse_ip
 
 HEADER_SIZE = 12
 TRUNCATED = 0x02  # In the third octet.
 MAX_SHOWN = 3
+EDNS_SIZE = 1232  # The most that needs no IP fragments on any IPv6 path.
 
 
 class Reply(NamedTuple):
@@ -23,7 +23,7 @@ class Reply(NamedTuple):
 
     summary: str
     truncated: bool = False
-    error: str = ""  # This server is of no use for this query.
+    error: str = ""  # The response code, or what else makes it useless.
     aliases: tuple[str, ...] = ()
     records: tuple[str, ...] = ()
     absent: str = ""  # The server knows that there is no record.
@@ -39,6 +39,8 @@ class Query:
             raise ValueError(name) from error
         self._kind = kind
         self._question = self._message.question[0]
+        self.plain_wire = self._message.to_wire()
+        self._message.use_edns(payload=EDNS_SIZE)
         self.wire = self._message.to_wire()
         self.summary = f"{kind}? {_text(self._question.name)}"
 
@@ -62,15 +64,14 @@ class Query:
 
     def _meaning(self, message: dns.message.Message) -> Reply:
         # Only the chain that starts at the name asked for counts; other records are ignored.
-        name, chain = self._question.name, list[str]()
-        for _ in message.answer:  # A loop goes on in the next query, where the resolver ends it.
-            alias = message.get_rrset(message.answer, name, IN, CNAME)
-            if not alias:
-                break
-            name = alias[0].target
-            chain.append(_text(name))
-        aliases = tuple(chain)
-        found = message.get_rrset(message.answer, name, IN, self._question.rdtype)
+        try:
+            chain = cast("dns.message.QueryMessage", message).resolve_chaining()
+        except dns.message.ChainTooLong:
+            return Reply(f"{self._kind} endless CNAMEs", error="a loop of CNAMEs")
+        except dns.exception.DNSException:  # Such as records under NXDOMAIN.
+            return Reply(f"{self._kind} contradictory", error="a contradictory answer")
+        aliases = tuple(_text(alias.target) for rrset in chain.cnames for alias in rrset[:1])
+        found = chain.answer
         records = _records(found) if found else ()
         if records:
             more = f" and {len(records) - MAX_SHOWN} more" if len(records) > MAX_SHOWN else ""

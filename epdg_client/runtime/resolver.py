@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import os
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -25,6 +26,10 @@ WAITS = (0.25, 0.25, *(0.5,) * 9)
 TCP_TIMEOUT = 3.0
 QUESTION_TIMEOUT = 10.0  # With every alias and every TCP exchange.
 MAX_ALIASES = 8
+MAX_SERVFAILS = 3  # From one server. A resolver with a cold cache often gives one.
+# Some paths drop a query with EDNS, or its long answer. After this many, every other one is plain.
+EDNS_TRIES = 4
+_NO_EDNS = ("FORMERR", "NOTIMP", "BADVERS")  # RFC 6891 7
 
 
 class _Failure(NamedTuple):
@@ -155,9 +160,14 @@ class _Exchange:
         self._sockets: dict[Endpoint, Socket] = {}
         self._replies: dict[Endpoint, Reply] = {}  # The first of each server.
         self._arrived = asyncio.Event()
+        self._sends = Counter[Endpoint]()
+        self._servfails = Counter[Endpoint]()
+        self._plain: set[Endpoint] = set()  # Those that have refused EDNS.
 
     async def run(self) -> Reply | _Failure:
         for wait in WAITS:
+            if self._hopeful and self._servfails[self._hopeful[0]]:
+                await asyncio.sleep(WAITS[0])  # Give it time to finish its own look-up.
             self._send_to_next()
             if not self._hopeful:
                 break
@@ -175,7 +185,7 @@ class _Exchange:
                 if isinstance(reply, _Failure):
                     self._give_up(server, reply.why)
                 elif reply.error:
-                    self._give_up(server, f"{reply.error} from {server}")
+                    self._on_error(server, reply.error)
                 else:
                     self.answered_by = server
                     return reply
@@ -185,6 +195,25 @@ class _Exchange:
     def close(self) -> None:
         for socket in self._sockets.values():
             socket.close()
+
+    def _on_error(self, server: Endpoint, error: str) -> None:
+        why = self._outcomes[server] = f"{error} from {server}"
+        if error == "SERVFAIL":
+            self._servfails[server] += 1
+            if self._servfails[server] == MAX_SERVFAILS:
+                self._give_up(server, why)
+        elif error in _NO_EDNS and server not in self._plain:
+            self._plain.add(server)
+        else:
+            self._give_up(server, why)
+
+    def _next_wire(self, server: Endpoint) -> bytes:
+        self._sends[server] += 1
+        plain = self._sends[server] > EDNS_TRIES and self._sends[server] % 2
+        last = self._servfails[server] == MAX_SERVFAILS - 1  # Some say SERVFAIL to EDNS.
+        return (
+            self._query.plain_wire if plain or last or server in self._plain else self._query.wire
+        )
 
     def _send_to_next(self) -> None:
         while self._hopeful:
@@ -196,12 +225,12 @@ class _Exchange:
                 continue
             try:
                 socket = self._socket(server, source)
-                socket.send(self._query.wire, server)
+                socket.send(wire := self._next_wire(server), server)
             except OSError as error:
                 self._give_up(server, f"cannot send to {server}: {error.strerror or error}")
                 continue
             if self._tap:
-                self._tap(Datagram(socket.local, server, self._query.wire))
+                self._tap(Datagram(socket.local, server, wire))
             if self._trace:
                 self._trace(True, server, self._query.summary)
             return
@@ -234,7 +263,8 @@ class _Exchange:
         failed = f"{server} truncated its answer, and over TCP"
         try:
             async with asyncio.timeout(TCP_TIMEOUT):
-                reply = self._query.read(await self._network.ask_over_tcp(server, self._query.wire))
+                wire = await self._network.ask_over_tcp(server, self._query.plain_wire)
+            reply = self._query.read(wire)
         except TimeoutError:
             return _Failure(f"{failed} did not reply")
         except OSError:
@@ -246,5 +276,6 @@ class _Exchange:
         return reply
 
     def _give_up(self, server: Endpoint, why: str) -> None:
-        self._hopeful.remove(server)
+        if server in self._hopeful:
+            self._hopeful.remove(server)
         self._outcomes[server] = why

@@ -15,7 +15,7 @@ from epdg_client.base.text import printable
 from epdg_client.ue.memory import Memory
 from epdg_client.ue.stored_memory import dump_memory, restore_memory
 
-VERSION = 1
+VERSION = 2  # Adds aka.method. A file without it stays at 1, for earlier releases to read.
 FORMAT = "epdg-client state"
 LOCK_WAIT = 5.0
 
@@ -47,7 +47,8 @@ class StateFile:
             # The connections that some bars wait for end with this process.
             merged["bars"] = [bar for bar in kept + added if bar["lifted_by"] != "release"]
             highest = {imsi: max(sqn, stored_sqns.get(imsi, 0)) for imsi, sqn in sqns.items()}
-            content = {"format": FORMAT, "version": VERSION, **merged, "sqn": stored_sqns | highest}
+            version = VERSION if "method" in merged["aka"] else 1
+            content = {"format": FORMAT, "version": version, **merged, "sqn": stored_sqns | highest}
             write_private(self._path, json.dumps(content, indent=2).encode() + b"\n")
         self._base = ours
 

@@ -35,7 +35,7 @@ _FLAGS = ("address_kept", "reused", "answered", "call_kept")
 _WORDS = {
     "codec": (*CODECS, "none"),
     "access": ("wlan", "3gpp", "none"),
-    "auth": ("eap-aka", "imei", "none"),
+    "auth": ("eap-aka", "eap-aka-prime", "imei", "none"),
     "mode": ("registered", "anonymous", "parallel", "none"),
     "registration": ("registered", "reused", "pending", "refused", "timeout", "failed", "none"),
 }

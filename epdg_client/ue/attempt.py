@@ -30,7 +30,7 @@ class Attempt:
         self.hosts = hosts or (candidate.name or str(address),)
         self.origin: str | None = origin.address if origin else None
         self.redirects: int = origin.redirects + 1 if origin else 0
-        self.second_try = False  # At this address, after a disputed IKE_SA_INIT.
+        self.second_try = False  # At this address, after a failure that may not recur.
         self.outcome: Outcome = "unused"
         self.failure: Failure | None = None
         self.started = self.answered = 0.0  # When IKE_SA_INIT left, and when its response came.
@@ -49,6 +49,13 @@ class Attempt:
         error, candidate = failure.error, self.candidate
         if error.code == "epdg-silent" and candidate.note:  # DNS has already shown the cause.
             hint = f"{candidate.name} {candidate.note}."
+            failure = failure._replace(error=EpdgError(error.code, error.message, hint))
+        elif error.code == "wrong-name" and self.origin:
+            hint = (
+                f"The phone was redirected here from {self.origin}, and a redirect cannot change "
+                "which names it trusts (RFC 5685 3). Put the first ePDG's name in this gateway's "
+                f"certificate, or trust it directly with --epdg {candidate.name or self.address}."
+            )
             failure = failure._replace(error=EpdgError(error.code, error.message, hint))
         self.failure, self.outcome = failure, failure.outcome
 

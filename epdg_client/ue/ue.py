@@ -73,8 +73,11 @@ class Ue:
         return self.lost or not_attached()
 
     def receive(self, datagram: Datagram) -> None:
-        floated = datagram.source.port in self.handset.nat_ports
-        self.handset.switch.receive(datagram, floated=floated)
+        handset, port = self.handset, datagram.source.port
+        floated = port in handset.nat_ports
+        if not floated and handset.settings.ike_manner.resilient:  # Any port (RFC 7296 2.11).
+            floated = handset.switch.looks_floated(datagram.data)
+        handset.switch.receive(datagram, floated=floated)
 
     def receive_cellular(self, packet: bytes) -> None:
         """What was under way at a handover to WLAN still counts."""

@@ -3,7 +3,7 @@
 from epdg_client.base.context import Ask, Context
 from epdg_client.eap.describe import describe_eap
 from epdg_client.eap.memory import AkaMemory
-from epdg_client.eap.packet import REQUEST, SUCCESS, eap_code
+from epdg_client.eap.packet import METHODS, REQUEST, SUCCESS, eap_code
 from epdg_client.eap.peer import EapPeer
 from epdg_client.lab.core.aaa import Aaa, Subscriber
 from epdg_client.lab.core.aka_server import AkaBehaviour, AkaServer
@@ -17,7 +17,8 @@ NAI = f"0{IMSI}@{REALM}"
 
 
 class Bench:
-    def __init__(self, usim=None):
+    def __init__(self, usim=None, methods="aka,aka-prime"):
+        self.methods = [METHODS[name] for name in methods.split(",")]
         self.ctx = Context(b"eap", 0)
         self.usim = usim or SoftwareUsim(IMSI, K, OPC)
         self.subscriber = Subscriber(IMSI, K, OPC)
@@ -34,6 +35,7 @@ class Bench:
             realm=REALM,
             memory=self.memory,
             emergency=emergency,
+            methods=self.methods,
         )
         return self.peer
 

@@ -81,7 +81,7 @@ def test_reserved_octets_and_skippable_attributes_are_ignored():
     ("wire", "cause"),
     [
         ("7f01 0000", "may not be skipped"),
-        ("1801 0001", "may not be skipped"),  # AT_KDF belongs to EAP-AKA'.
+        ("1901 0001", "may not be skipped"),  # AT_KDF belongs to EAP-AKA'.
         ("0d00 0000", "wrong length"),
         ("0d02 0000", "wrong length"),
         ("0d01 0000 0d", "wrong length"),

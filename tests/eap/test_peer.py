@@ -190,14 +190,14 @@ def test_a_breach_gets_client_error_and_is_named(bench, requests, cause):
     assert cause in bench.peer.error.message
 
 
-@pytest.mark.parametrize("kind", [4, 18, 50, 254])
+@pytest.mark.parametrize("kind", [4, 18, 254])
 def test_another_method_is_refused_in_favour_of_aka(bench, kind):
-    assert bench.answer(other_method(kind)).hex() == "020100060317"
+    assert bench.answer(other_method(kind)).hex() == "02010007031732"
     assert bench.peer.fail().code == "eap-wrong-method"
 
 
 def test_aka_may_follow_a_refused_method_and_a_plain_notification(bench):
-    bench.answer(other_method(50))
+    bench.answer(other_method(18))
     assert bench.answer(other_method(2)).hex() == "0201000502"
     bench.answer(CHALLENGE)
     assert bench.peer.succeed() == MSK

@@ -4,6 +4,7 @@ import sys
 
 import dns.flags
 import dns.message
+import dns.rcode
 import dns.rrset
 import pytest
 from hypothesis import given
@@ -45,9 +46,10 @@ def reply_to(wire, *answer, authority=()):
 
 
 def test_the_query_on_the_wire():
-    assert Query("a.test", "NAPTR", 0x1234).wire == bytes.fromhex(
-        "1234 0100 0001 0000 0000 0000 0161 0474657374 00 0023 0001"
-    )
+    query, question = Query("a.test", "NAPTR", 0x1234), "0161 0474657374 00 0023 0001"
+    assert query.plain_wire == bytes.fromhex(f"1234 0100 0001 0000 0000 0000 {question}")
+    opt = "00 0029 04d0 00000000 0000"
+    assert query.wire == bytes.fromhex(f"1234 0100 0001 0000 0000 0001 {question} {opt}")
 
 
 def test_dnspython_is_not_imported_until_it_is_needed():
@@ -79,7 +81,7 @@ async def test_absence_is_not_failure():
 
 @pytest.mark.parametrize(
     ("fault", "why", "sends", "time"),
-    [("silent", "no reply", 11, 5), ("servfail", "SERVFAIL", 1, 0), ("refused", "REFUSED", 1, 0)],
+    [("silent", "no reply", 11, 5), ("servfail", "SERVFAIL", 3, 0.5), ("refused", "REFUSED", 1, 0)],
 )
 @virtual
 async def test_failure_names_the_server(fault, why, sends, time):
@@ -154,7 +156,7 @@ def test_a_referral_is_no_answer_but_an_soa_is_absence():
 @virtual
 async def test_a_large_answer_comes_over_tcp():
     _, server, resolver = await scene()
-    addresses = tuple(f"198.51.100.{n}" for n in range(60))
+    addresses = tuple(f"198.51.100.{n}" for n in range(90))
     for ip in addresses:
         server.add_address("big.test", ip)
     assert (await resolver.resolve(DnsQuestion("big.test", "A"))).records == addresses
@@ -325,3 +327,58 @@ async def test_with_no_system_files_this_machine_is_asked(etc):
     network = MemoryNetwork()
     await serve(network, Endpoint("127.0.0.1", 53))
     assert await Resolver(network, []).resolve(A) == FOUND
+
+
+def refusing(network, rcode, when):
+    """Answer with `rcode`, or with None not at all, the queries that `when` picks."""
+    queries = []
+
+    def refuse(datagram):
+        if datagram.destination != FIRST:
+            return datagram
+        queries.append(query := dns.message.from_wire(datagram.data))
+        if not when(query, len(queries)):
+            return datagram
+        reply = dns.message.make_response(query)
+        reply.set_rcode(dns.rcode.from_text(rcode or "NOERROR"))
+        return rcode and Datagram(FIRST, datagram.source, reply.to_wire())
+
+    network.filter = refuse
+    return queries
+
+
+@virtual
+async def test_one_servfail_is_not_the_end():
+    network, _, resolver = await scene()
+    queries = refusing(network, "SERVFAIL", lambda query, number: number == 1)
+    assert (await resolver.resolve(A), len(queries), now()) == (FOUND, 2, pytest.approx(0.25))
+
+
+@pytest.mark.parametrize(
+    ("rcode", "sends"), [("FORMERR", 2), ("NOTIMP", 2), ("BADVERS", 2), ("SERVFAIL", 3), (None, 5)]
+)
+@virtual
+async def test_a_server_or_path_that_takes_no_edns_is_asked_without(rcode, sends):
+    network, _, resolver = await scene()
+    queries = refusing(network, rcode, lambda query, number: query.edns == 0)
+    assert (await resolver.resolve(A), len(queries)) == (FOUND, sends)
+
+
+@virtual
+async def test_a_server_that_refuses_both_forms_is_given_up():
+    network, _, resolver = await scene()
+    queries = refusing(network, "FORMERR", lambda query, number: True)
+    assert ((await resolver.resolve(A)).detail, len(queries)) == ("FORMERR from 192.0.2.53:53", 2)
+
+
+@virtual
+async def test_eight_naptr_records_need_no_tcp():
+    network, server, resolver = await scene()
+    network.ask_over_tcp = refuse
+    names = tuple(f"sos.epdg.epc.mnc00{n}.mcc002.pub.3gppnetwork.org" for n in range(8))
+    for order, name in enumerate(names):
+        server.add_naptr("n.test", name, order, 1)
+    sizes = []
+    network.taps.append(lambda datagram: sizes.append(len(datagram.data)))
+    assert (await resolver.resolve(DnsQuestion("n.test", "NAPTR"))).records == names
+    assert sizes[1] > 512

@@ -120,7 +120,7 @@ def _changed(**fields):
         (_changed(sqn={"1": "x"}), "state-damaged"),
         (_changed(aka={"pseudonym": 1}), "state-damaged"),
         (_changed(only_family={"": []}), "state-damaged"),
-        (_changed(version=2), "newer-format"),
+        (_changed(version=3), "newer-format"),
     ],
     ids=range(10),
 )

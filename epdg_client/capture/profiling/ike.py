@@ -130,6 +130,8 @@ class IkeReading:
         with_mac = re.match("([0-9a-f]{2}[-:]){5}[0-9a-f]{2}:", realm)
         form = "{user}@{bssid}:{realm}" if with_mac else "{user}@{realm}"
         yield "idi", self._typed("IDi", idi, "rfc822") + form
+        if re.match(rb"6[0-9]{6,15}@", idi.data):  # TS 23.003 19.3.2
+            yield "eap", "aka-prime,aka"
         if idr is None:
             return
         name, prefix = idr.data.decode("latin-1"), self._typed("IDr", idr, "fqdn")

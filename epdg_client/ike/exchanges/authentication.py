@@ -32,6 +32,7 @@ from epdg_client.ike.exchanges.outcomes import (
     auth_silence,
     bad_response,
     disputed,
+    may_be_the_identity,
     refusal,
     unproved,
     unsigned,
@@ -62,6 +63,7 @@ _GOODBYE = (p.Delete(Protocol.IKE),)
 _DISTRUST = (p.Notify(NotifyType.AUTHENTICATION_FAILED), *_GOODBYE)  # RFC 7296 2.21.2
 
 Trust = Literal["certificate", "eap-only", "insecure"]
+Means = Literal["eap-aka", "eap-aka-prime", "imei"]
 
 
 class AuthRequest(NamedTuple):
@@ -76,7 +78,7 @@ class Established(NamedTuple):
     sa: IkeSa
     children: Children
     assignment: Assignment
-    auth: Literal["eap-aka", "imei"]
+    auth: Means
     trust: Trust
     signature: str | None
     notifies: dict[int, p.Notify]  # Of all the responses; the last of each type.
@@ -142,7 +144,18 @@ class Authentication:
             return Failure("failed", card_failed("it gave no answer in time"))
         if self.eap_error and not self._by_imei:
             return Failure("failed", self.eap_error)
-        return auth_silence(self._sa.path.remote.ip, self._rounds)
+        nak = self._peer.method_error if self._peer else None
+        return auth_silence(self._sa.path.remote.ip, self._rounds, nak)
+
+    def blame_identity(self, failure: Failure) -> Failure:
+        """Forget a temporary identity that may be the cause, or it would fail for ever."""
+        peer, subscriber = self._peer, self._request.subscriber
+        if not (peer and subscriber and peer.temporary and self._options.manner.resilient):
+            return failure
+        if not may_be_the_identity(failure, challenged=peer.challenged):
+            return failure
+        subscriber.memory.forget()
+        return failure._replace(temporary_id=True)
 
     def cancel(self) -> None:
         """Once our AUTH has left, the ePDG may hold an SA, so it gets a Delete."""
@@ -154,7 +167,7 @@ class Authentication:
         sos = self._emergency and not self._options.manner.plain_realm
         realm = nai_realm(subscriber.home, emergency=sos)
         if not self._options.manner.pseudonyms:
-            subscriber.memory.pseudonym = None
+            subscriber.memory.forget()
         if not self._options.manner.fast_reauth:
             subscriber.memory.forget_reauthentication()
         return EapPeer(
@@ -163,6 +176,7 @@ class Authentication:
             realm=realm,
             memory=subscriber.memory,
             emergency=self._emergency,
+            methods=[eap.METHODS[name] for name in self._options.manner.eap],
         )
 
     def _asked_idr(self) -> p.IdR:
@@ -240,7 +254,7 @@ class Authentication:
             self._fail(Failure("untrusted", error), _DISTRUST)
 
     def _on_silence(self, silence: Silence) -> None:
-        failure = bad_response("IKE_AUTH", silence.fault) if silence.fault else self.stalled()
+        failure = bad_response("IKE_AUTH", *silence) if silence.fault else self.stalled()
         self._fail(failure, _GOODBYE if self._msk else ())
 
     def _on_rival(self, arrival: Arrival) -> None:
@@ -265,6 +279,8 @@ class Authentication:
         self._close(last_words)
         if self._disputed and isinstance(result, Failure) and self._may_stem_from_sa_init(result):
             result = disputed(self._opened.path.remote.ip)
+        elif isinstance(result, Failure):
+            result = self.blame_identity(result)
         self._on_done(result)
 
     def _may_stem_from_sa_init(self, failure: Failure) -> bool:
@@ -303,6 +319,8 @@ class Authentication:
         """Guess what AUTHENTICATION_FAILED means from when it came."""
         if self._msk:
             return "It may derive the key otherwise: try --imei-key." if self._by_imei else None
+        if self._peer and (nak := self._peer.method_error):
+            return f"{nak.message} {nak.hint}"
         if self._rounds > 1:
             return None
         names = "--idr sos or --plain-realm" if self._emergency else "another --apn"
@@ -352,6 +370,8 @@ class Authentication:
         redirect = response.notify(NotifyType.REDIRECT)
         if response.error():
             self._rejected(response)
+        elif redirect and self._rounds > 1 and self._options.manner.resilient:
+            raise MalformedError("it redirects the phone in the middle of EAP (RFC 5685 6)")
         elif redirect and (self._proved or self._options.trust.insecure):  # RFC 5685 6
             self._fail(Redirect(decode_gateway(redirect.data)[0], self._proved), _GOODBYE)
         elif payload and code == eap.REQUEST:
@@ -462,7 +482,9 @@ class Authentication:
         trust: Trust = "certificate"
         if not self._signature:
             trust = "insecure" if options.trust.insecure else "eap-only"
-        auth: Literal["eap-aka", "imei"] = "imei" if self._by_imei else "eap-aka"
+        auth: Means = "imei"
+        if self._peer and not self._by_imei:
+            auth = "eap-aka" if self._peer.method == eap.TYPE_AKA else "eap-aka-prime"
         self._on_done(
             Established(sa, children, assignment, auth, trust, self._signature, self._notifies)
         )

@@ -1,6 +1,7 @@
 """Liveness checks (RFC 7296 2.4, TS 24.302 7.2.2A) and NAT keep-alives (RFC 3948 4)."""
 
 from epdg_client.base.context import Timer
+from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Datagram
 from epdg_client.ike.exchanges.mobike import UpdateAddresses
 from epdg_client.ike.exchanges.procedure import Procedure
@@ -9,6 +10,8 @@ from epdg_client.ike.wire.constants import KEEPALIVE, Exchange
 from epdg_client.ike.wire.message import Message
 
 ONE_WAY_LIMIT = 1.0  # Seconds of sending with nothing back before we ask. A call cannot wait.
+SETTLING = 5.0  # Seconds after a rekey collision by which its redundant SAs are gone.
+DOWNLINK_LIMIT = 3.0  # Seconds of sending after one, with IKE answered but no ESP back.
 
 
 class CheckLiveness(Procedure):
@@ -36,6 +39,8 @@ class Liveness:
         self._children = session.children
         self._watches_one_way = session.policy.is_ue and session.policy.liveness > 0
         self._last_sent = self._unanswered_since = self._ctx.now
+        self.collided_at: float | None = None  # Until ESP has come after the settling.
+        self._starved_since: float | None = None
         self._idle = self._one_way = self._keepalive = Timer()
         if session.policy.liveness:
             self._idle = self._ctx.call_later(session.policy.liveness, self._on_idle)
@@ -45,6 +50,8 @@ class Liveness:
     def sent(self) -> None:
         """Note that an ESP packet has left."""
         now = self._last_sent = self._ctx.now
+        if self.collided_at is not None:
+            self._watch_downlink(self.collided_at)
         if self._children.last_heard >= self._unanswered_since:
             self._unanswered_since = now
         if self._one_way.callback is None and self._watches_one_way:
@@ -54,6 +61,17 @@ class Liveness:
     def close(self) -> None:
         for timer in (self._idle, self._one_way, self._keepalive):
             timer.cancel()
+
+    def _watch_downlink(self, collided_at: float) -> None:
+        """A peer that resolves a collision wrongly keeps other SAs than we do, yet answers IKE."""
+        heard, since, now = self._children.last_heard, self._starved_since, self._ctx.now
+        if heard > collided_at + SETTLING:
+            self.collided_at = self._starved_since = None
+        elif since is None or heard >= since:
+            self._starved_since = now
+        elif now - since >= DOWNLINK_LIMIT and self._session.sa.last_heard >= since + ONE_WAY_LIMIT:
+            self.collided_at = self._starved_since = None
+            self._ctx.call_later(0.0, lambda: self._session.on_spent(lost_in_collision()))
 
     def _check(self) -> None:
         if self._session.active is None:  # Any request is a check.
@@ -83,3 +101,11 @@ class Liveness:
         self._keepalive = self._ctx.call_later(period if due else left, self._on_keepalive)
         if due and path.encapsulated:
             self._ctx.emit(Datagram(path.local, path.remote, KEEPALIVE))
+
+
+def lost_in_collision() -> EpdgError:
+    return EpdgError(
+        "rekey-collision",
+        "Both ends rekeyed at once, and since then no ESP comes from the ePDG.",
+        "It may resolve collisions otherwise than RFC 7296 2.8.1 says: raise --child-rekey.",
+    )

@@ -1,11 +1,17 @@
 """Moving a tunnel to other addresses (RFC 4555). The UE decides, and the ePDG follows."""
 
+from epdg_client.base.net import unpack_ip
 from epdg_client.ike.exchanges.procedure import Procedure
 from epdg_client.ike.sa.association import Association
 from epdg_client.ike.sa.path import Path
 from epdg_client.ike.wire.constants import Exchange, NotifyType
 from epdg_client.ike.wire.message import Message
 from epdg_client.ike.wire.payloads import Notify, Payload
+
+_SIZES: dict[int, int] = {
+    NotifyType.ADDITIONAL_IP4_ADDRESS: 4,
+    NotifyType.ADDITIONAL_IP6_ADDRESS: 16,
+}
 
 
 class UpdateAddresses(Procedure):
@@ -45,3 +51,11 @@ def answer_mobike(session: Association, request: Message, arrived_on: Path) -> l
     if cookie := request.notify(NotifyType.COOKIE2):
         payloads.append(cookie)
     return payloads
+
+
+def announced_addresses(request: Message, arrived_on: Path) -> list[str]:
+    """Return all of the peer's addresses if the request lists them, its source first (3.6)."""
+    listed = [unpack_ip(n.data) for n in request.all(Notify) if _SIZES.get(n.type) == len(n.data)]
+    if listed or request.notify(NotifyType.NO_ADDITIONAL_ADDRESSES):
+        return [arrived_on.remote.ip, *listed]
+    return []

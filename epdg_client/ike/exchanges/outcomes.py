@@ -16,6 +16,7 @@ class Failure(NamedTuple):
     authenticated: bool = False  # The refusal is proved to come from the ePDG.
     backoff: float | None = None  # BACKOFF_TIMER; infinity is "deactivated".
     aka_notification: int | None = None  # One that carried a valid AT_MAC.
+    temporary_id: bool = False  # The cause may be our temporary identity, which is now forgotten.
 
 
 class Redirect(NamedTuple):
@@ -23,9 +24,9 @@ class Redirect(NamedTuple):
     authenticated: bool
 
 
-def bad_response(exchange: str, fault: object) -> Failure:
+def bad_response(exchange: str, fault: object, hint: str | None = None) -> Failure:
     message = f"The ePDG's {exchange} response is not acceptable: {fault}."
-    hint = "Record the attach with --record and read it with `epdg-client decode`."
+    hint = hint or "Record the attach with --record and read it with `epdg-client decode`."
     return Failure("failed", EpdgError("bad-response", message, hint))
 
 
@@ -132,7 +133,10 @@ def refusal(notify: Notify, hint: str | None = None) -> EpdgError:
     return EpdgError(code, f"The ePDG answered {name}: {meaning}.", hint or usual_hint)
 
 
-def auth_silence(address: str, request: int) -> Failure:
+def auth_silence(address: str, request: int, nak: EpdgError | None = None) -> Failure:
+    if nak:
+        message = f"The ePDG at {address} stopped answering after our EAP Nak. {nak.message}"
+        return Failure("no-response", EpdgError("auth-silent", message, nak.hint))
     if request > 1:  # The path works, since the first was answered.
         message = f"The ePDG at {address} stopped answering at IKE_AUTH request {request}."
         hint = "Check its AAA server and PDN gateway. On a slow or lossy path, raise --timeout."
@@ -144,6 +148,15 @@ def auth_silence(address: str, request: int) -> Failure:
         "or lower --mtu.",
     )
     return Failure("no-response", error)
+
+
+def may_be_the_identity(failure: Failure, *, challenged: bool) -> bool:
+    """Tell whether the IMSI might succeed where a temporary identity has failed."""
+    if not challenged:  # An ePDG that we distrust must not draw out the IMSI.
+        return failure.outcome != "untrusted" and failure.error.code != "card-failed"
+    # The AAA server has read it, but the ePDG or the gateway may not.
+    vague = ("authentication-failed", "user-unknown", "eap-refused", "auth-silent", "refused")
+    return failure.error.code in vague and not failure.aka_notification
 
 
 def unproved() -> EpdgError:

@@ -6,7 +6,7 @@ the initiator uses the new or deletes the old, which shows that it has the new k
 
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.crypto.algorithms import NO_GROUP, Group, Offer
-from epdg_client.ike.exchanges.procedure import Procedure
+from epdg_client.ike.exchanges.procedure import Procedure, no_proposal
 from epdg_client.ike.sa.association import Association, Done
 from epdg_client.ike.sa.children import MAX_CHILDREN, ChildSa
 from epdg_client.ike.wire import negotiation
@@ -50,6 +50,8 @@ class RekeyChild(Procedure):
         offers = self.session.policy.esp
         if group and group.id in negotiation.groups_of(offers):
             return offers
+        if group and negotiation.groups_of(offers):
+            return _acceptable(self.session)
         return negotiation.with_groups(offers, (group,) if group else ())
 
     def _answered(self, response: Message) -> None:
@@ -87,7 +89,7 @@ class RekeyChild(Procedure):
         self.request(Exchange.INFORMATIONAL, [delete], deleted)
 
     def _refused(self, error: Notify) -> None:
-        groups = negotiation.groups_of(self.session.policy.esp)
+        groups = negotiation.groups_of(_acceptable(self.session))
         ike_group = self.session.sa.keys.suite.group
         wanted = None
         if self.rival_nonce is not None:
@@ -110,6 +112,21 @@ class RekeyChild(Procedure):
             self.refused(error)
 
 
+def _acceptable(session: Association) -> tuple[Offer, ...]:
+    """An offer that could do without PFS loses nothing by the IKE SA's group, whatever it is."""
+    group = session.sa.keys.suite.group
+    if not (group and session.policy.is_ue and session.sa.manner.resilient):
+        return session.policy.esp
+
+    def widened(offer: Offer) -> Offer:
+        groups = offer.groups or (NO_GROUP,)
+        if group in groups or NO_GROUP not in groups:
+            return offer
+        return negotiation.with_groups((offer,), (*groups, group))[0]
+
+    return tuple(map(widened, session.policy.esp))
+
+
 def answer_child_rekey(session: Association, request: Message, rekey: Notify) -> list[Payload]:
     children, active = session.children, session.active
     old = children.by_peer_spi(rekey.spi)
@@ -119,9 +136,9 @@ def answer_child_rekey(session: Association, request: Message, rekey: Notify) ->
         return [Notify(NotifyType.TEMPORARY_FAILURE)]
     ke = request.find(Ke)
     ke_group = ke.group if ke else 0
-    choice = negotiation.choose(session.policy.esp, request.need(Sa), Protocol.ESP, 4, ke_group)
+    choice = negotiation.choose(_acceptable(session), request.need(Sa), Protocol.ESP, 4, ke_group)
     if choice is None:
-        return [Notify(NotifyType.NO_PROPOSAL_CHOSEN)]
+        return no_proposal(session, request, "--esp")
     group, secret = choice.suite.group, b""
     spi, nonce = session.switch.new_esp_spi(), session.nonce()
     payloads: list[Payload] = [choice.reply(spi), Nonce(nonce)]
@@ -137,5 +154,6 @@ def answer_child_rekey(session: Association, request: Message, rekey: Notify) ->
     children.add(children.successor)
     if isinstance(active, RekeyChild) and active.old is old:
         active.rival_nonce = min(nonces)
+        session.collided()
     session.child_rekeyed()
     return [*payloads, TsI(children.remote_ts), TsR(children.local_ts)]

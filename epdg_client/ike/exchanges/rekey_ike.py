@@ -1,7 +1,7 @@
 """Rekeying the IKE SA, from either side (RFC 7296 1.3.2, 2.8.2, 2.18, 2.25.2)."""
 
 from epdg_client.base.errors import MalformedError
-from epdg_client.ike.exchanges.procedure import Procedure
+from epdg_client.ike.exchanges.procedure import Procedure, no_proposal
 from epdg_client.ike.sa.association import Association, Done
 from epdg_client.ike.sa.ike_sa import IkeSa, Silence
 from epdg_client.ike.sa.keys import IkeKeys
@@ -89,7 +89,7 @@ def answer_ike_rekey(session: Association, request: Message) -> list[Payload]:
         return [Notify(NotifyType.TEMPORARY_FAILURE)]
     choice = negotiation.choose(session.policy.ike, request.need(Sa), Protocol.IKE, 8, ke.group)
     if choice is None or (group := choice.suite.group) is None:
-        return [Notify(NotifyType.NO_PROPOSAL_CHOSEN)]
+        return no_proposal(session, request, "--ike")
     if group.id != ke.group:
         return [Notify(NotifyType.INVALID_KE_PAYLOAD, group.id.to_bytes(2))]
     spi, nonce = session.switch.new_ike_spi(), session.nonce()
@@ -99,6 +99,7 @@ def answer_ike_rekey(session: Association, request: Message) -> list[Payload]:
     new = session.successor(keys, initiator=False)
     if isinstance(active, RekeyIke):
         active.rival, active.rival_nonce = new, min(nonces)
+        session.collided()
     else:
         session.adopt(new, by_peer=True)
     return [choice.reply(spi), Nonce(nonce), Ke(group.id, exchange.public)]

@@ -209,6 +209,8 @@ class SaInit:
         if path.detect_nat(response):
             # Even with no NAT: a later move may meet one (RFC 4555 3.3).
             path.floated = True
+            if self._options.manner.resilient:
+                path.learn_mapping(response)  # For the first liveness check (RFC 4555 3.8).
             path.remote = path.remote._replace(port=self._options.network.nat_port)
         elif path.force_udp:
             message = "The ePDG lacks NAT traversal, so ESP cannot be put in UDP."

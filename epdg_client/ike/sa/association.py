@@ -64,6 +64,8 @@ class Association(ABC):
         self.active: Job | None = None
         self.child_rekeys = self.ike_rekeys = 0
         self.on_closed: Callable[[Ending], object] = lambda ending: None
+        # Only a new attach can mend the tunnel. Returns whether one will follow.
+        self.on_spent: Callable[[EpdgError], bool] = lambda error: False
         self._waiting: list[Job] = []
         self._postponed: dict[Job, Timer] = {}
         self._others = OldSas()
@@ -161,6 +163,9 @@ class Association(ABC):
             self._waiting.insert(0, self.active)
             self.active = None
             self.ctx.call_later(0.05, self._next)  # Our response must get there first.
+
+    @abstractmethod
+    def collided(self) -> None: ...
 
     @abstractmethod
     def child_rekeyed(self) -> None: ...

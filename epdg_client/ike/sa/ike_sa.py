@@ -16,13 +16,14 @@ from epdg_client.ike.sa.retransmission import Retransmission
 from epdg_client.ike.sa.switch import Arrival, Switch
 from epdg_client.ike.wire.constants import Exchange, NotifyType, Protocol
 from epdg_client.ike.wire.fragments import Reassembly, TooLargeError
-from epdg_client.ike.wire.message import Header, Message, parse_payloads
+from epdg_client.ike.wire.message import ENCRYPTED, Header, Message, parse_payloads
 from epdg_client.ike.wire.payloads import Delete, Notify, Payload
-from epdg_client.ike.wire.protection import Piece, protect, unprotect
+from epdg_client.ike.wire.protection import PaddingError, Piece, padding_fault, protect, unprotect
 from epdg_client.ike.wire.trace import trace
 
 _SMALLEST_MTU = {False: 576, True: 1280}  # By "is IPv6" (RFC 7383 2.5.1).
 _TRIES_BEFORE_SMALLER = 3
+_FRAGMENT_OVERHEAD = 76  # Enough for half of a message to fit, under any suite.
 _USUAL = IkeManner()
 
 # Gets the request and the path that it came on. Returns the response, or None to ignore it.
@@ -33,10 +34,11 @@ class Silence(NamedTuple):
     """Why a request ended with no usable response."""
 
     fault: str | None  # What was wrong with the authentic response, if one came.
+    hint: str | None = None
 
 
 class _Outstanding:
-    __slots__ = ("datagrams", "message", "on_response", "on_silence", "sending")
+    __slots__ = ("datagrams", "first_form", "message", "on_response", "on_silence", "sending")
     sending: Retransmission
 
     def __init__(
@@ -47,6 +49,7 @@ class _Outstanding:
     ) -> None:
         self.message = message
         self.datagrams: list[bytes] = []
+        self.first_form: list[bytes] = []  # If it has been cut smaller since.
         self.on_response = on_response
         self.on_silence = on_silence
 
@@ -207,16 +210,28 @@ class IkeSa:
             outstanding.datagrams = self._protect(self.last_request)
         elif count == _TRIES_BEFORE_SMALLER + 1 and self.fragmentation:
             # The path may drop large datagrams (RFC 7383 2.5.2). The total must rise.
-            shrink = self.path.mtu - _SMALLEST_MTU[":" in self.path.remote.ip]
-            smaller = self._protect(self.last_request, max(shrink, 0))
+            smaller = self._protect(self.last_request, self._shrinkage(outstanding))
             if len(smaller) > len(outstanding.datagrams):
+                outstanding.first_form = outstanding.first_form or outstanding.datagrams
                 outstanding.datagrams = smaller
                 outstanding.sending.restart()  # A new probe starts the timers over.
                 return
-        for data in outstanding.datagrams:
+        # Perhaps only responses were lost, and strongSwan repeats one only for the same bytes.
+        both = count % 2 == 0 and self.manner.resilient
+        for data in (outstanding.first_form if both else []) + outstanding.datagrams:
             self.path.send_ike(data)
         remark = f"try {count}" if count > 1 else ""
         trace(self.ctx, True, self.path.remote.ip, outstanding.message, remark)
+
+    def _shrinkage(self, outstanding: _Outstanding) -> int:
+        shrink = max(self.path.mtu - _SMALLEST_MTU[":" in self.path.remote.ip], 0)
+        header, datagrams = outstanding.message.header, outstanding.datagrams
+        first_auth = (header.exchange, header.message_id) == (Exchange.IKE_AUTH, 1)
+        if first_auth and len(datagrams) == 1 and self.manner.resilient:
+            # A peer may fragment its certificates only if the request came in fragments (2.4).
+            half = len(datagrams[0]) // 2 + _FRAGMENT_OVERHEAD
+            return max(shrink, self.path.udp_room - half)
+        return shrink
 
     def _receive(self, arrival: Arrival) -> None:
         header = arrival.header
@@ -246,12 +261,23 @@ class IkeSa:
         if not self._outstanding or header.message_id != self._next_id - 1:
             self.ctx.drop("ike-duplicate")
             return
-        if (whole := self._reassemble(self._responses, arrival)) is None:
+        # Once the peer has spoken it will only repeat itself, so a fault ends the exchange.
+        try:
+            whole = self._reassemble(self._responses, arrival)
+        except PaddingError as error:
+            if not self.manner.resilient:
+                raise
+            self._unreadable(arrival, error)
             return
-        # The peer has spoken and will only repeat itself, so a fault now ends the exchange.
-        outstanding = self._take()
+        if whole is None:
+            return
         try:
             message = Message(header, parse_payloads(whole.first_payload, whole.plaintext))
+        except MalformedError as error:
+            self._unreadable(arrival, error)
+            return
+        outstanding = self._take()
+        try:
             trace(self.ctx, False, arrival.remote.ip, message)
             if critical := message.unsupported_critical():
                 raise MalformedError(f"payload {critical.type} is critical and unknown")
@@ -261,6 +287,17 @@ class IkeSa:
         except MalformedError as error:
             self.ctx.drop("ike-malformed", error)
             outstanding.on_silence(Silence(str(error)))
+
+    def _unreadable(self, arrival: Arrival, error: MalformedError) -> None:
+        padding = padding_fault(arrival.data, self._opener)
+        # Wrong padding in a fragment shows only as a broken chain.
+        suspect = padding or isinstance(error, PaddingError) or arrival.data[16] != ENCRYPTED
+        suite, hint = self.keys.suite, None
+        if suspect and suite.encryption.icv_size and suite.group:
+            cbc = f"aes128-aes256-sha256-sha1-{suite.group.name}"
+            hint = f"Some ePDGs pad wrongly under AES-GCM. Offer only AES-CBC: try --ike {cbc}."
+        self.ctx.drop("ike-malformed", padding or error)
+        self._take().on_silence(Silence(padding or str(error), hint))
 
     def _receive_request(self, arrival: Arrival) -> None:
         header, old = arrival.header, self.path

@@ -41,6 +41,10 @@ class Switch:
             pass
         return spi
 
+    def looks_floated(self, data: bytes) -> bool:
+        """Tell by its content what a datagram from an unknown port is."""
+        return data[:8] not in self.ike and (data[:4] == NON_ESP_MARKER or data[:4] in self.esp)
+
     def receive(self, datagram: Datagram, *, floated: bool) -> None:
         """`floated` tells that the ePDG's end of the datagram is its NAT-T port."""
         data = datagram.data

@@ -19,6 +19,10 @@ from epdg_client.ike.wire.message import (
 _NUMBERING = struct.Struct("!HH")
 
 
+class PaddingError(MalformedError):
+    """The datagram is authentic, so a copy of it will be no better."""
+
+
 class Piece(NamedTuple):
     """The plaintext of one datagram. A message that is whole is piece 1 of 1."""
 
@@ -76,5 +80,23 @@ def unprotect(data: bytes, cipher: Cipher) -> Piece:
             raise MalformedError(f"there can be no fragment {number} of {total}")
     padded = cipher.open(data, clear_size)
     if not padded or padded[-1] >= len(padded):
-        raise MalformedError("the padding is longer than the message")
+        raise PaddingError("the padding is wrong: it is longer than the message")
     return Piece(first, number, total, padded[: -1 - padded[-1]])
+
+
+def padding_fault(data: bytes, cipher: Cipher) -> str | None:
+    """Of an authentic datagram that does not parse: say so if its payloads fit another padding."""
+    if data[16] != ENCRYPTED:
+        return None
+    padded = cipher.open(data, HEADER_SIZE + 4)
+    kind, end = data[HEADER_SIZE], 0
+    while kind:
+        length = int.from_bytes(padded[end + 2 : end + 4])
+        if length < 4 or end + length > len(padded):
+            return None
+        kind, end = padded[end], end + length
+    if end == len(padded):
+        return "the padding is wrong: the Pad Length octet of RFC 7296 3.14 is missing"
+    if (size := len(padded) - end - 1) != padded[-1]:
+        return f"the padding is wrong: it has {size} octets, but Pad Length says {padded[-1]}"
+    return None

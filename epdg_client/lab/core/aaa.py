@@ -7,10 +7,12 @@ from typing import NamedTuple, TypeVar
 
 from epdg_client.base.context import Context
 from epdg_client.eap.keys import AkaKeys
+from epdg_client.eap.packet import TYPE_AKA
+from epdg_client.eap.prime import SEPARATION_BIT
 from epdg_client.sim.milenage import MAX_SQN, Milenage, sized_res
 
 MAX_TEMPORARY_IDENTITIES = 20_000  # Of each kind. The oldest is forgotten first.
-_PERMANENT = re.compile(r"0([0-9]{6,15})")
+_PERMANENT = re.compile(r"[06]([0-9]{6,15})")
 T = TypeVar("T")
 
 
@@ -41,6 +43,7 @@ class Reauthentication(NamedTuple):
     imsi: str
     keys: AkaKeys
     counter: int  # The last one used.
+    method: int = TYPE_AKA
 
 
 class Aaa:
@@ -55,7 +58,9 @@ class Aaa:
     def knows(self, imsi: str) -> bool:
         return self._find(imsi) is not None
 
-    def vector(self, imsi: str, res_length: int | None = None, *, stale: bool = False) -> Vector:
+    def vector(
+        self, imsi: str, res_length: int | None = None, *, stale: bool = False, prime: bool = False
+    ) -> Vector:
         """Make a vector (TS 33.102 6.3.2); a `stale` one has SQN 0. KeyError: no such IMSI."""
         subscriber = self._find(imsi)
         if subscriber is None:
@@ -64,7 +69,8 @@ class Aaa:
         milenage = Milenage(subscriber.k, subscriber.opc)
         rand = self.ctx.random(16, "aaa-rand")
         outputs = milenage.outputs(rand)
-        autn = milenage.autn(rand, 0 if stale else subscriber.sqn, subscriber.amf, outputs.ak)
+        amf = bytes((subscriber.amf[0] | SEPARATION_BIT * prime, subscriber.amf[1]))
+        autn = milenage.autn(rand, 0 if stale else subscriber.sqn, amf, outputs.ak)
         xres = sized_res(outputs, res_length or subscriber.res_length)
         return Vector(rand, autn, xres, outputs.ck, outputs.ik)
 
@@ -90,11 +96,12 @@ class Aaa:
 
     # For AkaServer. The leading digits are those of TS 23.003 19.3.4 and 19.3.5.
 
-    def new_pseudonym(self, imsi: str) -> str:
-        return self._issue("2", self._pseudonyms, imsi)
+    def new_pseudonym(self, imsi: str, method: int) -> str:
+        return self._issue("2" if method == TYPE_AKA else "7", self._pseudonyms, imsi)
 
     def new_reauthentication(self, state: Reauthentication) -> str:
-        return self._issue("4", self._reauthentications, state)
+        prefix = "4" if state.method == TYPE_AKA else "8"
+        return self._issue(prefix, self._reauthentications, state)
 
     def take_reauthentication(self, identity: str) -> Reauthentication | None:
         """Return what a re-authentication identity stands for. Each works once."""

@@ -1,34 +1,41 @@
-"""The server's side of one EAP-AKA exchange (RFC 4187), with the quirks of real AAA servers."""
+"""The server's side of one EAP-AKA or EAP-AKA' exchange, with the quirks of real AAA servers."""
 
 import hmac
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from epdg_client.base.errors import MalformedError
+from epdg_client.config.ike_lists import parse_eap_methods
 from epdg_client.eap import attributes as at
 from epdg_client.eap import message as aka
-from epdg_client.eap.keys import AkaKeys, checkcode, full_keys, reauthentication_msk
+from epdg_client.eap import prime
+from epdg_client.eap.keys import AkaKeys, checkcode, full_keys, prime_keys, reauthentication_msk
 from epdg_client.eap.memory import MAX_COUNTER
 from epdg_client.eap.message import AkaMessage, require
 from epdg_client.eap.packet import (
     FAILURE,
+    METHODS,
     REQUEST,
     RESPONSE,
     SUCCESS,
     TYPE_AKA,
+    TYPE_AKA_PRIME,
     TYPE_IDENTITY,
+    TYPE_NAK,
     EapPacket,
     parse_eap,
 )
 from epdg_client.lab.core.aaa import Aaa, Reauthentication, Vector
 
 MAX_ROUNDS = 32  # More than any client should put up with.
+NETWORK_NAME = b"WLAN"  # TS 24.302 8.1.1.2
 
 
 @dataclass(frozen=True, slots=True)
 class AkaBehaviour:
     """The defaults give the shortest exchange: one challenge, then EAP-Success."""
 
+    methods: tuple[str, ...] = field(default=tuple(METHODS), metadata={"parse": parse_eap_methods})
     eap_identity: bool = False  # Start with a plain EAP Identity request.
     identity_rounds: int = 0  # Up to 3 AKA-Identity requests: any, full-auth, permanent.
     result_indication: bool = False
@@ -56,6 +63,9 @@ class AkaServer:
         self._behaviour = behaviour
         self._identity = identity.encode(errors="replace")
         self._identifier = self._ctx.random(1, "aaa-identifier")[0]
+        self._untried = [METHODS[name] for name in behaviour.methods]
+        self._method = self._untried[0]
+        self._may_nak = True  # The UE has not yet answered in the method (RFC 3748 2.1).
         self._rounds = 0
         self._identity_rounds = 0  # How far along at.ID_REQUESTS we are.
         self._identity_packets = b""
@@ -66,7 +76,7 @@ class AkaServer:
     def first(self) -> bytes:
         if self._behaviour.eap_identity:
             return EapPacket(REQUEST, self._identifier, TYPE_IDENTITY).encode()
-        return self._identify()
+        return self._propose()
 
     def step(self, response: bytes) -> bytes:
         """Return the next Request, or Success or Failure. A bad response never raises."""
@@ -78,9 +88,13 @@ class AkaServer:
                 return self._end()
             if eap.type == TYPE_IDENTITY and self._behaviour.eap_identity and self._rounds == 1:
                 self._identity = eap.data
-                return self._identify()
-            if on_response is None or eap.type != TYPE_AKA:
+                return self._propose()
+            if on_response and eap.type == TYPE_NAK and self._may_nak:
+                self._untried = [each for each in self._untried if each in eap.data]
+                return self._propose() if self._untried else self._end()
+            if on_response is None or eap.type != self._method:
                 return self._end()
+            self._may_nak = False
             message = aka.parse_aka(response)
             if message.subtype in (aka.CLIENT_ERROR, aka.AUTHENTICATION_REJECT):
                 return self._end()
@@ -89,6 +103,14 @@ class AkaServer:
             self._ctx.drop("eap-malformed", why)
             return self._end() if on_response is None else self._refuse()
 
+    def _propose(self) -> bytes:
+        """Begin our best method, or EAP-AKA' for one of its identities (TS 23.003 19.3)."""
+        asked = self._identity.startswith((b"6", b"7", b"8")) and TYPE_AKA_PRIME in self._untried
+        self._method = TYPE_AKA_PRIME if asked else self._untried[0]
+        self._untried.remove(self._method)
+        self._identity_rounds = 0
+        return self._identify()
+
     def _identify(self) -> bytes:
         """Authenticate the identity at hand, or ask for a better one (4.1.7)."""
         if self._identity_rounds < min(self._behaviour.identity_rounds, len(at.ID_REQUESTS)):
@@ -96,7 +118,7 @@ class AkaServer:
         identity = self._identity.decode(errors="replace")
         self.imsi = imsi = self._aaa.imsi_of(identity)
         if imsi is None and self._identity_rounds < len(at.ID_REQUESTS):
-            stale_reauth = identity.startswith("4") and self._identity_rounds < 2
+            stale_reauth = identity.startswith(("4", "8")) and self._identity_rounds < 2
             return self._ask_identity(
                 at.AT_FULLAUTH_ID_REQ if stale_reauth else at.AT_PERMANENT_ID_REQ
             )
@@ -106,7 +128,8 @@ class AkaServer:
         if scripted is not None and scripted & aka.NOTIFY_BEFORE_AUTHENTICATION:
             return self._refuse(scripted)
         state = self._aaa.take_reauthentication(identity)
-        if state is not None and self._behaviour.fast_reauth and state.counter < MAX_COUNTER:
+        usable = state and state.method == self._method and state.counter < MAX_COUNTER
+        if state and usable and self._behaviour.fast_reauth:
             return self._reauthenticate(state)
         return self._challenge(imsi)
 
@@ -122,12 +145,23 @@ class AkaServer:
         return request
 
     def _challenge(self, imsi: str) -> bytes:
-        behaviour = self._behaviour
-        vector = self._aaa.vector(imsi, behaviour.res_length, stale=behaviour.endless_resync)
-        keys, msk = full_keys(self._identity, vector.ik, vector.ck)
+        behaviour, primed = self._behaviour, self._method == TYPE_AKA_PRIME
+        vector = self._aaa.vector(
+            imsi, behaviour.res_length, stale=behaviour.endless_resync, prime=primed
+        )
+        attributes = {at.AT_RAND: vector.rand, at.AT_AUTN: vector.autn}
+        if primed:
+            keys, msk = prime_keys(self._identity, vector.ik, vector.ck, NETWORK_NAME, vector.autn)
+            attributes |= {at.AT_KDF: prime.KDF, at.AT_KDF_INPUT: NETWORK_NAME}
+        else:
+            keys, msk = full_keys(self._identity, vector.ik, vector.ck)
+            if METHODS[behaviour.methods[0]] != TYPE_AKA:
+                attributes[at.AT_BIDDING] = prime.PREFERS_PRIME
 
         def on_response(message: AkaMessage) -> bytes:
             if message.subtype == aka.SYNCHRONIZATION_FAILURE:
+                if message.attributes.get(at.AT_KDF) != attributes.get(at.AT_KDF):
+                    raise MalformedError("AT_KDF is not that of the challenge")
                 return self._resynchronise(imsi, vector, require(message.attributes, at.AT_AUTS))
             _expect(message, aka.CHALLENGE)
             message.verify(keys.k_aut)
@@ -138,8 +172,7 @@ class AkaServer:
         self._counter = 0
         secrets = {}
         if self._behaviour.pseudonyms:
-            secrets[at.AT_NEXT_PSEUDONYM] = self._aaa.new_pseudonym(imsi).encode()
-        attributes = {at.AT_RAND: vector.rand, at.AT_AUTN: vector.autn}
+            secrets[at.AT_NEXT_PSEUDONYM] = self._aaa.new_pseudonym(imsi, self._method).encode()
         attributes |= self._options(imsi, keys, secrets)
         return self._request(aka.CHALLENGE, attributes, on_response, keys)
 
@@ -161,7 +194,9 @@ class AkaServer:
             message.verify(keys.k_aut, nonce_s)
             if at.AT_COUNTER_TOO_SMALL in self._counted(message, keys):
                 return self._challenge(state.imsi)
-            msk = reauthentication_msk(self._identity, self._counter, nonce_s, keys.mk)
+            msk = reauthentication_msk(
+                self._identity, self._counter, nonce_s, keys.mk, self._method
+            )
             return self._conclude(message, keys, msk)
 
         secrets = {at.AT_COUNTER: self._counter.to_bytes(2), at.AT_NONCE_S: nonce_s}
@@ -171,18 +206,18 @@ class AkaServer:
     def _options(self, imsi: str, keys: AkaKeys, secrets: dict[int, bytes]) -> dict[int, bytes]:
         """Return the attributes that a challenge and a re-authentication have in common."""
         if self._behaviour.fast_reauth:
-            state = Reauthentication(imsi, keys, self._counter)
+            state = Reauthentication(imsi, keys, self._counter, self._method)
             secrets[at.AT_NEXT_REAUTH_ID] = self._aaa.new_reauthentication(state).encode()
         attributes = self._encrypt(secrets, keys) if secrets else {}
         if self._behaviour.checkcode:
-            attributes[at.AT_CHECKCODE] = checkcode(self._identity_packets)
+            attributes[at.AT_CHECKCODE] = checkcode(self._identity_packets, self._method)
         if self._behaviour.result_indication:
             attributes[at.AT_RESULT_IND] = b""
         return attributes
 
     def _conclude(self, message: AkaMessage, keys: AkaKeys, msk: bytes) -> bytes:
         """The UE has proved itself: give it the verdict, under AT_MAC if there is cause (6.2)."""
-        expected = checkcode(self._identity_packets)
+        expected = checkcode(self._identity_packets, self._method)
         if message.attributes.get(at.AT_CHECKCODE, expected) != expected:
             raise MalformedError("AT_CHECKCODE is wrong")
         code = self._behaviour.notification
@@ -237,7 +272,9 @@ class AkaServer:
         if self._behaviour.odd_attributes:
             mac = {} if keys is None else {at.AT_MAC: b""}
             attributes = {**mac, 200: b"unknown", **dict(reversed(attributes.items())), 255: b""}
-        return aka.encode_aka(REQUEST, self._identifier, subtype, attributes, k_aut)
+        return aka.encode_aka(
+            REQUEST, self._identifier, subtype, attributes, k_aut, method=self._method
+        )
 
     def _end(self, msk: bytes | None = None) -> bytes:
         self.msk = msk

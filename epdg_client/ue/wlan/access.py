@@ -10,6 +10,7 @@ from epdg_client.base.tasks import Future
 from epdg_client.ike.exchanges.configuration import Wanted, pcscf_types, read_servers
 from epdg_client.ike.exchanges.identity import asks_device_identity, device_identity
 from epdg_client.ike.exchanges.outcomes import Redirect
+from epdg_client.ike.sa.path import Path
 from epdg_client.ike.sa.selectors import networks
 from epdg_client.ike.session import Ending, Policy, Session
 from epdg_client.ike.wire.constants import ConfigType, NotifyType, Protocol
@@ -45,6 +46,7 @@ class WlanAccess:
     is_3gpp = False
     session: Session
     attempt: Attempt
+    _announced: list[str]  # The ePDG's addresses, if it has updated them.
     local_address: str  # The one in use, or the one that it is moving to.
 
     def __init__(
@@ -87,6 +89,7 @@ class WlanAccess:
         known = [str(self.attempt.address), *self.attempt.candidate.addresses]
         if len(self.attempt.candidate.addresses) <= 1:
             known += [unpack_ip(n.data) for n in notifies if len(n.data) in (4, 16)]
+        known = self._announced or known
         others = (ip for ip in known if ip_version(ip) != ip_version(self._answered_at))
         return [self._answered_at, *dict.fromkeys(others)]
 
@@ -152,6 +155,28 @@ class WlanAccess:
         self._refresh()
         return self.announce("moved")
 
+    def _on_addresses(self, addresses: list[str], arrived_on: Path) -> None:
+        """Follow an ePDG that has given up the address in use (RFC 4555 3.5, 3.6)."""
+
+        def follow() -> None:
+            if self.session is session and self.up and self.epdg not in addresses:
+                self._ctx.note(f"the ePDG has moved from {self.epdg} to {arrived_on.remote.ip}")
+                self.local_address = arrived_on.local.ip
+                self._ctx.start(self._update_addresses(arrived_on.local, arrived_on.remote))
+
+        self._announced, session = addresses, self.session
+        self._ctx.call_later(0.0, follow)  # After our response has left.
+
+    def _on_spent(self, cause: EpdgError) -> bool:
+        """With --no-reattach, a tunnel with old keys is still better than none."""
+        if not self.up or self.session.deleting:
+            return False
+        if not self._handset.settings.request.reattach or self.connection.accesses != [self]:
+            self._ctx.note(cause.message, warning=True)
+            return False
+        self._lost.set(Loss(cause))
+        return True
+
     async def _replace(self, cause: EpdgError) -> Tunnel:
         self._lost.set(Loss(cause))
         return await self._replaced
@@ -192,6 +217,10 @@ class WlanAccess:
         self.local_address, self._answered_at = session.path.local.ip, self.epdg
         session.on_closed = self._on_session_closed
         session.on_informational = self._on_informational
+        session.on_spent = self._on_spent
+        self._announced = []
+        if settings.ike_manner.resilient:
+            session.on_addresses = self._on_addresses
         session.children.on_packet = self.connection.stack.receive
         self.send: Callable[[bytes], None] = session.send
         self.addresses: Sequence[str] = assignment.addresses

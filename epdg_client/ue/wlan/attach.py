@@ -64,6 +64,8 @@ class Race:
         self._next_is_due: Future[None] = Future()
         self._won: Future[Attached] = Future()
         self._left: set[str] = set()  # PLMNs that this search passes over.
+        self._same_address: list[Attempt] = []  # Passed over, since another name has it too.
+        self._superseded: list[Attempt] = []  # Tried again, so their errors tell little.
         self._no_route: EpdgError | None = None
         if search:
             search.skip = lambda plmn: self._is_barred(plmn, None)
@@ -147,8 +149,11 @@ class Race:
     def _may_try(self, attempt: Attempt) -> bool:
         address, plmn = str(attempt.address), attempt.candidate.plmn
         exempt = attempt.origin or attempt.second_try
-        if not exempt and any(_rules_out(each, attempt) for each in self._attempts):
+        earlier = [] if exempt else [each for each in self._attempts if _rules_out(each, attempt)]
+        if not all(self._only_the_name_failed(each, attempt) for each in earlier):
+            self._same_address.append(attempt)
             return False
+        self._superseded += earlier
         if self._is_barred(plmn, address):
             self._skip(attempt, self._barred(plmn, address))
         elif not self._goal.allow_live:
@@ -157,6 +162,13 @@ class Race:
             except InputError as error:
                 self._skip(attempt, Failure("barred", error))
         return attempt.failure is None
+
+    def _only_the_name_failed(self, earlier: Attempt, attempt: Attempt) -> bool:
+        """The certificate that lacked one name of an address may hold another."""
+        if not self._settings.ike_manner.resilient or self._settings.trust.server_name:
+            return False
+        wrong_name = earlier.failure is not None and earlier.failure.error.code == "wrong-name"
+        return wrong_name and not set(attempt.hosts) <= set(earlier.hosts)
 
     def _hurry(self) -> None:
         """The next ePDG need not wait for the silence of the last."""
@@ -193,7 +205,8 @@ class Race:
             attempt.fail(Failure("rejected", error, notify, result.authenticated))
         else:
             attempt.fail(result)
-            self._obey(attempt, result)
+            if not self._try_again(attempt, result):
+                self._obey(attempt, result)
         if attempt in self._answered:
             self._answered.remove(attempt)
         if isinstance(result, Redirect) and attempt.redirects < MAX_REDIRECTS:
@@ -229,7 +242,7 @@ class Race:
             return await result
         except Cancelled:
             if self._timeout.done:
-                attempt.fail(exchange.stalled())
+                attempt.fail(exchange.blame_identity(exchange.stalled()))
             exchange.cancel()
             raise
 
@@ -245,7 +258,9 @@ class Race:
 
     async def _follow(self, origin: Attempt, redirect: Redirect) -> None:
         """Try a gateway next. It cannot vouch for itself, so it needs the origin's name."""
-        hosts = [*origin.hosts, *([redirect.gateway] if redirect.authenticated else [])]
+        hosts = list(origin.hosts)  # Even after an authenticated redirect (RFC 5685 3).
+        if redirect.authenticated and self._settings.trust.redirect_vouches:
+            hosts.append(redirect.gateway)
 
         def put_first(candidate: Candidate | None) -> None:
             if candidate:
@@ -262,6 +277,28 @@ class Race:
         found = await search.next()
         self._redirected.remove(origin)
         put_first(found)
+
+    def _try_again(self, attempt: Attempt, failure: Failure) -> bool:
+        """Queue what might mend a failure. True if its refusal is void, and so bars nothing."""
+        if failure.error.code == "sa-init-disputed" and not attempt.second_try:
+            self._ctx.note(f"{failure.error.message} Trying once more.")
+            self._queue.appendleft(attempt.retry())
+        elif failure.error.code == "wrong-name":  # It may have come after they were passed over.
+            others = [e for e in self._same_address if self._only_the_name_failed(attempt, e)]
+            self._same_address = [each for each in self._same_address if each not in others]
+            self._queue.extendleft(reversed(others))
+        elif failure.temporary_id and not (failure.backoff and failure.authenticated):
+            self._ctx.note(
+                f"A temporary identity gave no tunnel ({failure.error.code}), so it is forgotten "
+                "and the IMSI is tried. If that recurs, add --no-pseudonyms.",
+                warning=True,
+            )
+            self._superseded.append(attempt)
+            # Silence is more likely the ePDG's own, so its other addresses go first.
+            place = len(self._queue) if failure.outcome == "no-response" else 0
+            self._queue.insert(place, attempt.retry())
+            return True
+        return False
 
     # Bars.
 
@@ -282,9 +319,6 @@ class Race:
             if other not in spared and self._is_barred(other.candidate.plmn, other.address):
                 self._running.pop(other).cancel()
                 self._answered = [each for each in self._answered if each is not other]
-        if failure.error.code == "sa-init-disputed" and not attempt.second_try:
-            self._ctx.note(f"{failure.error.message} Trying once more.")
-            self._queue.appendleft(attempt.retry())
 
     def _bar(self, plmn: Plmn | None, address: str | None) -> Bar | None:
         goal = self._goal
@@ -319,8 +353,9 @@ class Race:
             ranks["sa-init-disputed"] = 2
             return ranks.get(failure.error.code, 0)
 
-        failures = [attempt.failure for attempt in self._attempts if attempt.failure]
-        if failures:
+        failed = [attempt for attempt in self._attempts if attempt.failure]
+        failed = [attempt for attempt in failed if attempt not in self._superseded] or failed
+        if failures := [attempt.failure for attempt in failed if attempt.failure]:
             return min(failures, key=rank).error
         if self._no_route:
             return self._no_route

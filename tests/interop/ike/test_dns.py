@@ -65,6 +65,7 @@ def test_aliases_truncation_and_refusal(shared_lab, tmp_path):
         *("no-resolv", "no-hosts", "bind-interfaces", "listen-address=127.0.0.1", "port=5353"),
         *("local=/3gppnetwork.org/", "local=/test/", f"log-facility={tmp_path / 'log'}"),
         *(f"naptr-record={country},{100 - n},1,,,,{name}" for n, name in enumerate(names)),
+        *(f"naptr-record={country.replace('002', '003')},1,1,,,,{name}" for name in names[:8]),
         *(f"cname={names[0]},middle.test", "cname=middle.test,end.test"),
         "host-record=end.test,198.51.100.7",
     ]
@@ -74,10 +75,12 @@ def test_aliases_truncation_and_refusal(shared_lab, tmp_path):
     try:
         assert wait_for(lambda: "started" in log.read_text(), 10)
         found = result(shared_lab.run(probe("select", country="002", dns="127.0.0.1:5353")))
+        eight = result(shared_lab.run(probe("select", country="003", dns="127.0.0.1:5353")))
         refused = result(shared_lab.run(probe("select", epdg="a.example", dns="127.0.0.1:5353")))
     finally:
         dnsmasq.terminate()
         dnsmasq.communicate()
+    assert "TCP" not in str(eight["rungs"]) and len(eight["candidates"]) == 8
     assert found["rungs"][1:3] == ["NAPTR truncated", f"NAPTR? {country} over TCP"]
     assert list(found["candidates"]) == names[::-1]
     assert found["candidates"][names[0]] == ["198.51.100.7"]
