@@ -39,7 +39,7 @@ class IkeManner(NamedTuple):
     liveness: Annotated[float, seconds(0, "Idle time before a liveness check; 0: never.")] = 60.0
     keepalive: Annotated[float, seconds(0.01, "Time between NAT keepalives.")] = 20.0
     esp_after_delete: Annotated[bool, stored(v.parse_flag)] = False
-    # Off, as in release 1.0.0, the phone lacks the ways out that docs/profiles.md lists.
+    # Off, as in release 1.0.0, the phone lacks most ways out of a peer's faults.
     resilient: Annotated[bool, stored(v.parse_flag)] = True
     # docs/profiles.md describes the rest.
     ke_group: Annotated[str | None,

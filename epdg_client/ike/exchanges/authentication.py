@@ -7,25 +7,12 @@ from typing import Literal, NamedTuple
 
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
-from epdg_client.base.identities import nai_realm
-from epdg_client.config.ike_lists import typed_identity
 from epdg_client.eap import packet as eap
 from epdg_client.eap.failures import card_failed, protocol_error
 from epdg_client.eap.imei_key import imei_msk
-from epdg_client.eap.peer import EapPeer
-from epdg_client.ike.exchanges.configuration import (
-    Assignment,
-    Wanted,
-    config_request,
-    read_assignment,
-)
-from epdg_client.ike.exchanges.identity import (
-    Subscriber,
-    asks_device_identity,
-    device_identity,
-    initiator_id,
-)
-from epdg_client.ike.exchanges.layout import lay_out
+from epdg_client.ike.exchanges.configuration import Assignment, read_assignment
+from epdg_client.ike.exchanges.first_request import AuthRequest, asked_idr, first_request, new_peer
+from epdg_client.ike.exchanges.identity import asks_device_identity, device_identity, initiator_id
 from epdg_client.ike.exchanges.outcomes import (
     Failure,
     Redirect,
@@ -64,14 +51,6 @@ _DISTRUST = (p.Notify(NotifyType.AUTHENTICATION_FAILED), *_GOODBYE)  # RFC 7296 
 
 Trust = Literal["certificate", "eap-only", "insecure"]
 Means = Literal["eap-aka", "eap-aka-prime", "imei"]
-
-
-class AuthRequest(NamedTuple):
-    subscriber: Subscriber | None
-    apn: str | None  # None for an emergency.
-    wanted: Wanted
-    initial_contact: bool
-    may_retry: bool = False  # The caller will try again after a `disputed` failure.
 
 
 class Established(NamedTuple):
@@ -114,7 +93,7 @@ class Authentication:
         )
         self._esp = with_groups(options.manner.esp, ())
         self._spi = switch.new_esp_spi()
-        self._peer = self._new_peer()
+        self._peer = new_peer(self._ctx, options, request)
         self._eap_only = self._peer is not None and (
             options.manner.eap_only == "yes"
             or (options.manner.eap_only == "auto" and not options.trust.ca)
@@ -132,7 +111,9 @@ class Authentication:
         self._disputed = False
         self._dispute_timer = Timer()
         self._sa.on_sa_init = self._on_rival
-        self._send(self._first_request(), self._on_first)
+        sa = propose(self._esp, Protocol.ESP, self._spi)
+        payloads = first_request(options, request, self._idi, sa, eap_only=self._eap_only)
+        self._send(payloads, self._on_first)
 
     @property
     def eap_error(self) -> EpdgError | None:
@@ -160,55 +141,6 @@ class Authentication:
     def cancel(self) -> None:
         """Once our AUTH has left, the ePDG may hold an SA, so it gets a Delete."""
         self._close(_GOODBYE if self._msk else ())
-
-    def _new_peer(self) -> EapPeer | None:
-        if (subscriber := self._request.subscriber) is None:
-            return None
-        sos = self._emergency and not self._options.manner.plain_realm
-        realm = nai_realm(subscriber.home, emergency=sos)
-        if not self._options.manner.pseudonyms:
-            subscriber.memory.forget()
-        if not self._options.manner.fast_reauth:
-            subscriber.memory.forget_reauthentication()
-        return EapPeer(
-            self._ctx,
-            permanent_identity=f"0{subscriber.imsi}@{realm}",
-            realm=realm,
-            memory=subscriber.memory,
-            emergency=self._emergency,
-            methods=[eap.METHODS[name] for name in self._options.manner.eap],
-        )
-
-    def _asked_idr(self) -> p.IdR:
-        kind, name = typed_identity(self._options.manner.idr, "fqdn")
-        return p.IdR.of(kind, (self._request.apn or name).encode())
-
-    def _first_request(self) -> list[p.Payload]:
-        options, request = self._options, self._request
-        made: dict[str, p.Payload | None] = {
-            "IDi": self._idi,
-            "IDr": None if request.apn == "default" else self._asked_idr(),
-            "CP": config_request(request.wanted, options.manner, options.imei),
-            "SA": propose(self._esp, Protocol.ESP, self._spi),
-            "TSi": p.TsI(request.wanted.selectors),
-            "TSr": p.TsR(request.wanted.selectors),
-        }
-        if not request.initial_contact:
-            made["INITIAL_CONTACT"] = None
-        # The options say whether these are sent, and the list says where.
-        words = options.manner.auth_payloads
-        offers = {
-            "MOBIKE_SUPPORTED": options.manner.mobike,
-            "EAP_ONLY_AUTHENTICATION": self._eap_only,
-        }
-        if request.apn and "IDr" not in words:
-            words = (words[0], "IDr", *words[1:])
-        for name, wanted in offers.items():
-            if not wanted:
-                made[name] = None
-            elif not any(word.startswith(name) for word in words):
-                words += (name,)
-        return lay_out(words, made, options)
 
     # Sending, and the ways to end.
 
@@ -442,7 +374,9 @@ class Authentication:
             raise MalformedError("it is empty")
         auth, genuine = response.find(p.Auth), False
         if auth and self._msk:
-            octets = self._epdg_octets(self._idr or response.find(p.IdR) or self._asked_idr())
+            octets = self._epdg_octets(
+                self._idr or response.find(p.IdR) or asked_idr(self._options, self._request)
+            )
             expected = msk_auth(self._opened.keys.prf, self._msk, octets)
             genuine = auth.method == AuthMethod.SHARED_KEY
             genuine &= hmac.compare_digest(auth.data, expected)
