@@ -38,10 +38,10 @@ async def test_the_first_epdg_that_answers_is_checked():
         assert "did not answer" in suite.warnings[0]
 
 
-@pytest.mark.parametrize(("when", "plmn"), [("init", "001-01"), ("auth", "002-02")])
+@pytest.mark.parametrize("when", ["init", "auth"])
 @in_virtual_time
-async def test_a_redirect_moves_the_pin(when, plmn):
-    first, second = {"redirect": "b", "redirect_in": when}, {"name": "b", "plmn": plmn}
+async def test_a_redirect_moves_the_pin(when):
+    first, second = {"redirect": "b", "redirect_in": when}, {"name": "b"}
     async with world({"epdg": [first, second | {"dns": "none"}]}) as w:
         suite = await run(w, "certificate", "retransmission")
         assert suite.target.address in w.lab.epdgs["b"].addresses

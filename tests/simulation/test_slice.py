@@ -2,7 +2,7 @@
 
 import pytest
 
-from epdg_client.ike.exchanges import authentication, configuration
+from epdg_client.ike.exchanges import configuration, first_request
 from epdg_client.ike.sa.ike_sa import IkeSa
 from epdg_client.ue.handset import Handset
 from epdg_client.ue.wlan import attach, establish
@@ -74,7 +74,7 @@ def stay_connected(self, wait=True, usual=WlanAccess.delete):
 
 
 def idr(body):
-    return lambda self: authentication.p.IdR(body)
+    return lambda *_: first_request.p.IdR(body)
 
 
 BREACHES = [
@@ -84,10 +84,10 @@ BREACHES = [
     ("disconnect", "home-from-abroad", establish, "_why_not_reuse", lambda *_: None),
     ("disconnect", "reuse-refused", IkeSa, "send_last", lambda *_: None),
     ("order", "home", Monitor, "_received", deaf_to_sa_init),
-    ("idr", "home", authentication.Authentication, "_asked_idr", idr(b"\2\0\0\0emergency")),
-    ("idr", "home", authentication.Authentication, "_asked_idr", idr(b"\3\0\0\0EMERGENCY")),
-    ("addresses", "handover", authentication, "config_request", new_addresses),
-    ("addresses", "home", authentication, "config_request", an_address_unasked),
+    ("idr", "home", first_request, "asked_idr", idr(b"\2\0\0\0emergency")),
+    ("idr", "home", first_request, "asked_idr", idr(b"\3\0\0\0EMERGENCY")),
+    ("addresses", "handover", first_request, "config_request", new_addresses),
+    ("addresses", "home", first_request, "config_request", an_address_unasked),
     ("exclude", "all-silent", attach.Race, "_obey", each_address_twice),
     ("search", "silent-first", attach.Race, "_enqueue", first_candidate_only),
     ("bar", "abroad-imei", attach, "bar_for", lambda *_, **__: None),

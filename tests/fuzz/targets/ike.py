@@ -18,6 +18,7 @@ from epdg_client.base.context import Ask, Context
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.base.net import UDP, Datagram, Endpoint
 from epdg_client.ike.exchanges.authentication import Authentication
+from epdg_client.ike.exchanges.first_request import asked_idr
 from epdg_client.ike.exchanges.trust import RootsQuestion
 from epdg_client.ike.sa.ike_sa import IkeSa
 from epdg_client.ike.sa.keys import msk_auth
@@ -134,7 +135,8 @@ def repaired(kind, body, parts, authentication):
     idr = authentication._idr
     with contextlib.suppress(StopIteration, MalformedError):
         idr = idr or p.IdR.decode(next(part[2:] for part in parts if part[0] == IDR))
-    octets = authentication._epdg_octets(idr or authentication._asked_idr())
+    idr = idr or asked_idr(authentication._options, authentication._request)
+    octets = authentication._epdg_octets(idr)
     if body[0] == AuthMethod.SHARED_KEY and authentication._msk:
         return body[:4] + msk_auth(authentication._opened.keys.prf, authentication._msk, octets)
     if body[0] == AuthMethod.ECDSA_256 or ECDSA_SHA256 in body:
