@@ -195,10 +195,10 @@ def _obstacles(session: Session, ignored: Collection[str]) -> Iterator[tuple[str
             chosen(session, protocol)
         except ValueError as suite:
             yield f"its ePDG chose {suite}, which is not implemented", "Capture another attach."
-    if session.eap_method not in (None, eap.TYPE_AKA) and "eap" not in ignored:
+    if session.eap_method not in (None, *eap.METHODS.values()) and "eap" not in ignored:
         name = method_name(session.eap_method or 0)
         hint = "To play the rest with EAP-AKA in its place, add --ignore eap."
-        yield f"it uses EAP-{name}, and only EAP-AKA is implemented", hint
+        yield f"it uses EAP-{name}, and only EAP-AKA and EAP-AKA' are implemented", hint
 
 
 def invites(session: Session) -> list[Transaction]:

@@ -184,6 +184,7 @@ def _aka(session: Session) -> AkaBehaviour:
         code for code in codes if code is not None and code < aka.NOTIFY_BEFORE_AUTHENTICATION
     )
     return AkaBehaviour(
+        methods=("aka-prime",) if session.eap_method == eap.TYPE_AKA_PRIME else ("aka",),
         eap_identity=any(each.type == eap.TYPE_IDENTITY for each in packets),
         identity_rounds=min(sum(each.subtype == aka.IDENTITY for each in messages), 3),
         result_indication=at.AT_RESULT_IND in kinds,

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from epdg_client.capture.decode import read_sessions
+from epdg_client.capture.profiling.profile import profile_of
 from epdg_client.eap import attributes as at
 from epdg_client.eap import message as aka
 from epdg_client.eap.keys import prime_keys
@@ -19,6 +21,7 @@ from epdg_client.sim.usim import AkaSuccess
 from epdg_client.ue.commands import Attach, Detach
 from tests.eap.exchange import IMSI, OPC, Bench, K
 from tests.harness import in_virtual_time, world
+from tests.replaying.captures import capture
 from tests.sim.vectors import octets
 from tests.ue.wire import fails, first_requests
 
@@ -176,3 +179,9 @@ def test_the_sample_of_version_2_opens_whole(tmp_path):
     path = shutil.copy(HERE.parent / "ue/state-v2.json", tmp_path)
     stored = json.loads(Path(path).read_text())["aka"]
     assert StateFile(path).load()[0].aka == stored and stored["method"] == "aka-prime"
+
+
+def test_a_capture_shows_the_method_and_gives_it_to_the_profile(tmp_path):
+    (session,) = read_sessions(capture(tmp_path, eap="aka-prime"), None)
+    assert session.as_dict()["eap_method"] == "AKA'"
+    assert profile_of(session).keys["eap"] == "aka-prime,aka"

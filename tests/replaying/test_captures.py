@@ -58,6 +58,7 @@ OWN = {
     "forged AUTH": (epdg(faults=["forged-auth"]), [], {}, "untrusted"),
     "EAP only": (epdg(eap_only="required"), [], {"ca": None}, "connected"),
     "state": (epdg(cookie=True, aka={"identity_rounds": 2}), [], {"sqn": 999}, "connected"),
+    "AKA'": (epdg(aka={"identity_rounds": 1}), [], {"eap": "aka-prime", "sqn": 999}, "connected"),
     "redirect": ({"epdg": [{"redirect": "epdg2"}, {}]}, [], {}, "rejected"),
     "handover": (epdg(handover="ignore"), [], {"handover_ip4": "10.9.9.9"}, "connected"),
     "APN": (epdg(ip="6", quirks=["ip6-subnet"]), [], {"apn": "ims"}, "connected"),

@@ -65,7 +65,7 @@ def _eap_stage(packet: bytes) -> str:
         parsed = eap.parse_eap(packet)
     except MalformedError:
         return CLIENT_ERROR
-    if parsed.type == eap.TYPE_AKA and parsed.data:
+    if parsed.type in eap.METHODS.values() and parsed.data:
         return _AKA_STAGES.get(parsed.data[0], CHALLENGE)
     return IDENTITY if parsed.type == eap.TYPE_IDENTITY else CHALLENGE
 
