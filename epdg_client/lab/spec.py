@@ -24,6 +24,7 @@ from epdg_client.lab.spec_values import Pool
 Regulation = Literal["normal-only", "valid-imsi", "imsi-present", "all"]
 Status = Literal["valid", "unknown", "barred"]
 Families = Literal["4", "6", "both"]
+ImeiKey = Literal["ascii", "spare-zero", "14-digits", "tbcd", "misprint"]
 Fault = Literal[
     "untrusted-ca",
     "wrong-name",
@@ -43,6 +44,10 @@ Fault = Literal[
     "ignore-liveness",
     "ignore-delete",
     "drop-traffic",
+    "ignore-move",
+    "forget-move",
+    "ignore-fragments",
+    "normal-by-imei",
 ]
 Quirk = Literal[
     "last-proposal",
@@ -100,6 +105,7 @@ class EpdgSpec:
     names: tuple[str, ...] = _keys((), v.parse_name)
 
     # Whom it admits.
+    handsets: bool = False
     regulation: Regulation = "all"
     emergency_idrs: tuple[str, ...] = _keys(("EMERGENCY",), v.parse_label)
     apns: tuple[str, ...] = _keys(("ims", "internet"), v.parse_name)
@@ -118,7 +124,7 @@ class EpdgSpec:
     eap_only: Literal["no", "yes", "required"] = "no"
     idr: str | None = _key(None, v.parse_label)
     device_identity: Literal["no", "auth", "informational"] = "no"
-    imei_key: Literal["ascii", "spare-zero", "14-digits", "tbcd", "misprint"] = "ascii"
+    imei_key: ImeiKey = "ascii"
     aka: AkaBehaviour = field(default_factory=AkaBehaviour)
 
     # What it grants.

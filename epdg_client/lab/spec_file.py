@@ -10,6 +10,7 @@ from epdg_client.base.files import read_toml
 from epdg_client.base.text import printable
 from epdg_client.config import values
 from epdg_client.config.tables import Table, check_version, plain_key, read_dataclass
+from epdg_client.lab import handsets
 from epdg_client.lab.core.aka_server import AkaBehaviour
 from epdg_client.lab.epdg.manner import Manner
 from epdg_client.lab.ims.behaviour import ImsBehaviour
@@ -91,9 +92,13 @@ def unit_doubts(spec: LabSpec) -> list[str]:
 def change_epdg(spec: EpdgSpec, settings: Mapping[str, Any], names: list[str]) -> EpdgSpec:
     """Replace some settings, spelt as in the file; None restores the default."""
     given = {key: value for key, value in settings.items() if value is not None}
+    keys = [plain_key(key) for key in settings]
+    if "handsets" in keys:
+        keys += handsets.DEFAULTS
+    else:
+        given["handsets"] = spec.handsets
     table = Table(given, f"the change to {spec.name}")
     parsed = _read_epdg(table, rsa=spec.certificate == "rsa")
-    keys = [plain_key(key) for key in settings]
     for key in keys:
         if key in (*_FIXED, "manner") or not hasattr(parsed, key):
             raise table.error(key, "it is no setting that can change while the lab runs")
@@ -116,6 +121,9 @@ def _read_epdg(table: Table, *, rsa: bool = False) -> EpdgSpec:
     )
     aka = _optional(table, "aka", _read_aka) or AkaBehaviour()
     spec = read_dataclass(EpdgSpec, table, refuse=refuse, aka=aka, manner=Manner())
+    if spec.handsets:
+        usual: dict[str, Any] = {k: v for k, v in handsets.DEFAULTS.items() if k not in table}
+        spec = replace(spec, **usual)
     if spec.signature == "pss" and spec.certificate != "rsa" and not rsa:
         raise table.error("signature", "PSS needs an RSA key", 'Add certificate = "rsa".')
     return spec

@@ -111,7 +111,13 @@ def test_any_value_is_taken_or_refused_in_words(key, value):
 def test_the_manual_and_the_sample_name_every_setting():
     manual, sample = MANUAL.read_text(), SAMPLE.read_text()
     names = [name for _, name in KEYS]
-    later = ["methods", "burst"]  # Than the sample, which is never edited.
+    later = [
+        "handsets",
+        "methods",
+        "ignore_auts",
+        "any_res",
+        "burst",
+    ]  # Than the sample, which is never edited.
     assert [name for name in names if not re.search(rf"\b{name}( =|\])", sample)] == later
     names += [field.name for field in dataclasses.fields(ImsBehaviour)]
     words = [*names, *typing.get_args(specs.Fault), *typing.get_args(specs.Quirk)]

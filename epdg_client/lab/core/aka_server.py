@@ -29,6 +29,7 @@ from epdg_client.lab.core.aaa import Aaa, Reauthentication, Vector
 
 MAX_ROUNDS = 32  # More than any client should put up with.
 NETWORK_NAME = b"WLAN"  # TS 24.302 8.1.1.2
+_SCRIPTED = "aka.notification says so"
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,17 +48,21 @@ class AkaBehaviour:
     notification: int | None = None  # Refuse with this code, before or after the challenge.
     corrupt_mac: bool = False
     endless_resync: bool = False  # Every challenge has a stale SQN, whatever AUTS says.
+    ignore_auts: bool = False  # The SQN only counts on.
+    any_res: bool = False
 
 
 class AkaServer:
     """Send `first()`, then `step()` each response until that gives Success or Failure.
 
-    `msk` is set with the Success; `imsi` as soon as an identity is recognised.
+    `msk` is set with the Success; `imsi` as soon as an identity is recognised. `reason` says,
+    for the log, what led to a Failure.
     """
 
     def __init__(self, aaa: Aaa, identity: str, behaviour: AkaBehaviour) -> None:
         self.msk: bytes | None = None
         self.imsi = aaa.imsi_of(identity)
+        self.reason = ""
         self._ctx = aaa.ctx
         self._aaa = aaa
         self._behaviour = behaviour
@@ -85,23 +90,31 @@ class AkaServer:
         try:
             eap = parse_eap(response)
             if eap[:2] != (RESPONSE, self._identifier) or self._rounds > MAX_ROUNDS:
-                return self._end()
+                return self._fail("its EAP packet is out of turn")
             if eap.type == TYPE_IDENTITY and self._behaviour.eap_identity and self._rounds == 1:
                 self._identity = eap.data
                 return self._propose()
             if on_response and eap.type == TYPE_NAK and self._may_nak:
                 self._untried = [each for each in self._untried if each in eap.data]
-                return self._propose() if self._untried else self._end()
+                return self._propose() if self._untried else self._fail(_after_nak(eap.data))
             if on_response is None or eap.type != self._method:
-                return self._end()
+                return self._fail(f"it answered in EAP method {eap.type}")
             self._may_nak = False
             message = aka.parse_aka(response)
             if message.subtype in (aka.CLIENT_ERROR, aka.AUTHENTICATION_REJECT):
-                return self._end()
+                return self._fail(self._after_objection(message.subtype))
             return on_response(message)
         except MalformedError as why:
             self._ctx.drop("eap-malformed", why)
-            return self._end() if on_response is None else self._refuse()
+            return self._fail(str(why)) if on_response is None else self._refuse(str(why))
+
+    def _after_objection(self, subtype: int) -> str:
+        sent = f"it sent AKA-{aka.SUBTYPE_NAMES[subtype]}"
+        for fault in ("corrupt_mac", "endless_resync", "ignore_auts"):
+            if subtype == aka.CLIENT_ERROR and getattr(self._behaviour, fault):
+                return f"{sent}, and aka.{fault} is set"
+        keys = f"; k and opc of the [[subscriber]] {self.imsi} must be those of its USIM"
+        return sent + keys if subtype == aka.AUTHENTICATION_REJECT else sent
 
     def _propose(self) -> bytes:
         """Begin our best method, or EAP-AKA' for one of its identities (TS 23.003 19.3)."""
@@ -123,10 +136,10 @@ class AkaServer:
                 at.AT_FULLAUTH_ID_REQ if stale_reauth else at.AT_PERMANENT_ID_REQ
             )
         if imsi is None or not self._aaa.knows(imsi):
-            return self._refuse()
+            return self._refuse(f"{identity} is no [[subscriber]]")
         scripted = self._behaviour.notification
         if scripted is not None and scripted & aka.NOTIFY_BEFORE_AUTHENTICATION:
-            return self._refuse(scripted)
+            return self._refuse(_SCRIPTED, scripted)
         state = self._aaa.take_reauthentication(identity)
         usable = state and state.method == self._method and state.counter < MAX_COUNTER
         if state and usable and self._behaviour.fast_reauth:
@@ -165,7 +178,11 @@ class AkaServer:
                 return self._resynchronise(imsi, vector, require(message.attributes, at.AT_AUTS))
             _expect(message, aka.CHALLENGE)
             message.verify(keys.k_aut)
-            if not hmac.compare_digest(require(message.attributes, at.AT_RES), vector.xres):
+            res = require(message.attributes, at.AT_RES)
+            if len(res) != len(vector.xres) and 4 <= len(res) <= 16 and not behaviour.any_res:
+                key = "aka.res_length" if behaviour.res_length else "res_length"
+                raise MalformedError(f"AT_RES has {len(res)} octets; set {key} = {len(res)}")
+            if not (behaviour.any_res or hmac.compare_digest(res, vector.xres)):
                 raise MalformedError("AT_RES is wrong")
             return self._conclude(message, keys, msk())
 
@@ -177,10 +194,10 @@ class AkaServer:
         return self._request(aka.CHALLENGE, attributes, on_response, keys)
 
     def _resynchronise(self, imsi: str, vector: Vector, auts: bytes) -> bytes:
-        if self._behaviour.endless_resync:
+        if self._behaviour.endless_resync or self._behaviour.ignore_auts:
             return self._challenge(imsi)
         if self._resynchronised or not self._aaa.resynchronise(imsi, vector.rand, auts):
-            return self._refuse()
+            return self._refuse("its AUTS is wrong, or came twice")
         self._resynchronised = True
         return self._challenge(imsi)
 
@@ -235,8 +252,8 @@ class AkaServer:
                     self._counted(answer, keys)
             except MalformedError as why:
                 self._ctx.drop("eap-malformed", why)
-                return self._end()
-            return self._end(msk if code & aka.NOTIFY_SUCCESS else None)
+                return self._fail(str(why))
+            return self._end(msk) if code & aka.NOTIFY_SUCCESS else self._fail(_SCRIPTED)
 
         attributes = {at.AT_NOTIFICATION: code.to_bytes(2)}
         if self._counter:
@@ -253,8 +270,9 @@ class AkaServer:
     def _encrypt(self, attributes: dict[int, bytes], keys: AkaKeys) -> dict[int, bytes]:
         return aka.encrypt_attributes(attributes, keys.k_encr, self._ctx.random(16, "aaa-iv"))
 
-    def _refuse(self, code: int = aka.NOTIFY_BEFORE_AUTHENTICATION) -> bytes:
+    def _refuse(self, reason: str, code: int = aka.NOTIFY_BEFORE_AUTHENTICATION) -> bytes:
         """Send a failure notification; whatever answers it gets EAP-Failure (6.3.2)."""
+        self.reason = self.reason or reason
         return self._request(aka.NOTIFICATION, {at.AT_NOTIFICATION: code.to_bytes(2)}, None)
 
     def _request(
@@ -276,9 +294,21 @@ class AkaServer:
             REQUEST, self._identifier, subtype, attributes, k_aut, method=self._method
         )
 
-    def _end(self, msk: bytes | None = None) -> bytes:
+    def _fail(self, reason: str) -> bytes:
+        self.reason = self.reason or reason
+        return self._end(None)
+
+    def _end(self, msk: bytes | None) -> bytes:
         self.msk = msk
         return EapPacket(FAILURE if msk is None else SUCCESS, self._identifier).encode()
+
+
+def _after_nak(wanted: bytes) -> str:
+    sent = f"its Nak asks for EAP method {', '.join(map(str, wanted[:8])) or 0}"
+    for name, method in METHODS.items():
+        if method in wanted:
+            return f'{sent}; aka.methods = "{name}" would accept it'
+    return f"{sent}; no setting accepts that"
 
 
 def _expect(message: AkaMessage, subtype: int) -> None:

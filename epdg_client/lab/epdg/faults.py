@@ -17,6 +17,7 @@ from epdg_client.ike.wire.fragments import Reassembly
 from epdg_client.ike.wire.message import ENCRYPTED_FRAGMENT, HEADER_SIZE, Message, parse_payloads
 from epdg_client.ike.wire.payloads import Delete, Notify, Payload, Sa
 from epdg_client.ike.wire.protection import Piece
+from epdg_client.lab.epdg import reasons
 from epdg_client.lab.epdg.gateway import Gateway
 from epdg_client.lab.epdg.manner import LIVENESS, stage_of
 from epdg_client.lab.spec import EpdgSpec
@@ -78,7 +79,10 @@ class LabSa(IkeSa):
 
     def _receive_request(self, arrival: Arrival) -> None:
         spec, data, number = self._gateway.spec, arrival.data, arrival.header.message_id
-        single = data[16] == ENCRYPTED_FRAGMENT and data[HEADER_SIZE + 4 :][:4] == _ONE_OF_ONE
+        fragment = data[16] == ENCRYPTED_FRAGMENT
+        if fragment and "ignore-fragments" in spec.faults:
+            return
+        single = fragment and data[HEADER_SIZE + 4 :][:4] == _ONE_OF_ONE
         if single and "ignore-single-fragment" in spec.quirks:
             return
         if number < self._peer_id and "ignore-retransmission" in spec.faults:
@@ -89,8 +93,11 @@ class LabSa(IkeSa):
 
 
 class LabSession(Session):
-    def __init__(self, gateway: Gateway, sa: LabSa, children: Children, policy: Policy) -> None:
+    def __init__(
+        self, gateway: Gateway, sa: LabSa, children: Children, policy: Policy, idi: str
+    ) -> None:
         super().__init__(sa, children, policy)
+        self._idi = idi
         self._imitation = sa.imitation
         self._gateway = gateway
         if not policy.mobike:
@@ -110,15 +117,32 @@ class LabSession(Session):
             self._follow(Datagram(arrived_on.remote, arrived_on.local, b""))
         if request.header.exchange == Exchange.CREATE_CHILD_SA:
             is_ike = request.need(Sa).proposals[0].protocol == Protocol.IKE
-            if ("refuse-ike-rekey" if is_ike else "refuse-child-rekey") in faults:
+            if (fault := "refuse-ike-rekey" if is_ike else "refuse-child-rekey") in faults:
+                why = f"the lab has the fault {fault}"
+                reasons.log(self.ctx, f"a rekey by {self._idi}", NotifyType.NO_PROPOSAL_CHOSEN, why)
                 return [Notify(NotifyType.NO_PROPOSAL_CHOSEN)]
         if "ignore-delete" in faults and sa is self.sa and self._ends_tunnel(request):
             return None
         if "ignore-liveness" in faults and stage_of(request) == LIVENESS:
             return None
+        if request.notify(NotifyType.UPDATE_SA_ADDRESSES):
+            if "ignore-move" in faults:
+                return None
+            if "forget-move" in faults:
+                return arrived_on.nat_detection(sa.keys.spis)
         if (like := self._imitation.answer_to(request)) and like.refuses:
             return like.payloads and self._imitation.lay_out(like, [], request)
-        return self._imitation.lay_out(like, self._answer(sa, request, arrived_on), request)
+        payloads = self._answer(sa, request, arrived_on)
+        if error := Message(request.header, payloads).error():
+            self._log(request, error.type)
+        return self._imitation.lay_out(like, payloads, request)
+
+    def _log(self, request: Message, notify: int) -> None:
+        if notify == NotifyType.NO_PROPOSAL_CHOSEN:
+            reasons.log(self.ctx, f"a rekey by {self._idi}", notify, reasons.proposals(request))
+        elif notify == NotifyType.NO_ADDITIONAL_SAS:
+            why = "it asked for a second child SA; no setting accepts that"
+            reasons.log(self.ctx, self._idi, notify, why)
 
     def _ends_tunnel(self, request: Message) -> bool:
         last_child = len(self.children.live) == 1

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from epdg_client.base.net import unpack_ip
 from epdg_client.ike.sa.children import Children, ChildSa
+from epdg_client.ike.sa.selectors import networks
 from epdg_client.ike.session import Policy
 from epdg_client.ike.wire import negotiation
 from epdg_client.ike.wire.constants import Attribute, ConfigType, NotifyType, Protocol
@@ -11,6 +13,7 @@ from epdg_client.ike.wire.notify3gpp import emergency_call_numbers
 from epdg_client.ike.wire.payloads import Config, Notify, Payload, Sa, Selector, TsI, TsR
 from epdg_client.lab.core.core import PCSCFS, RESOLVERS
 from epdg_client.lab.core.pgw import route_of
+from epdg_client.lab.epdg import reasons
 from epdg_client.lab.epdg.admission import Ue
 from epdg_client.lab.epdg.faults import LabSa, LabSession, choose
 from epdg_client.lab.epdg.gateway import Gateway
@@ -28,8 +31,9 @@ _SLASH_64 = bytes((64,))
 class RefusedError(Exception):
     """The UE is authenticated, but gets no PDN connection."""
 
-    def __init__(self, notify: int, data: bytes = b"") -> None:
+    def __init__(self, notify: int, why: str, data: bytes = b"") -> None:
         self.notify = notify
+        self.why = why
         self.data = data
 
 
@@ -44,12 +48,13 @@ def grant(
     """Set up the tunnel that the first IKE_AUTH request asked for. Raises RefusedError."""
     spec, asked = gateway.spec, request.find(Config)
     if asked is None or asked.type != ConfigType.CFG_REQUEST:
-        raise RefusedError(NotifyType.FAILED_CP_REQUIRED)
+        why = "it sent no CFG_REQUEST; no setting accepts that"
+        raise RefusedError(NotifyType.FAILED_CP_REQUIRED, why)
     if len(tunnels.standing) >= MAX_TUNNELS:
-        raise RefusedError(NotifyType.MAX_CONNECTION_REACHED)
+        raise RefusedError(NotifyType.MAX_CONNECTION_REACHED, f"{MAX_TUNNELS} tunnels are up")
     choice = choose(spec, negotiation.with_groups(spec.esp, ()), request.need(Sa), Protocol.ESP)
     if choice is None:
-        raise RefusedError(NotifyType.NO_PROPOSAL_CHOSEN)
+        raise RefusedError(NotifyType.NO_PROPOSAL_CHOSEN, reasons.proposals(request))
     addresses = _addresses(gateway, ue, asked)
     ue_side, our_side = _selectors(request, addresses)
 
@@ -59,7 +64,8 @@ def grant(
     children = Children(gateway.switch, sa.path, child, our_side, ue_side)
     mobike = spec.mobike and request.notify(NotifyType.MOBIKE_SUPPORTED) is not None
     timers = (spec.child_rekey, spec.ike_rekey, spec.liveness)
-    session = LabSession(gateway, sa, children, Policy(spec.ike, spec.esp, False, mobike, *timers))
+    policy = Policy(spec.ike, spec.esp, False, mobike, *timers)
+    session = LabSession(gateway, sa, children, policy, ue.idi)
     tunnel = LabTunnel(gateway, session, ue, gateway.core.pgw.connect(ue.owner, addresses))
     tunnels.add(tunnel, initial_contact=request.notify(NotifyType.INITIAL_CONTACT) is not None)
 
@@ -84,19 +90,31 @@ def _addresses(gateway: Gateway, ue: Ue, asked: Config) -> list[bytes]:
         for value in asked.values(_ADDRESS[size])[:1]:
             held = value[:size]
             if len(value) not in (0, size + (size == 16)):
-                raise RefusedError(NotifyType.INVALID_SYNTAX)
+                why = f"its {_ADDRESS[size].name} has {len(value)} octets; no setting accepts that"
+                raise RefusedError(NotifyType.INVALID_SYNTAX, why)
             if not any(route_of(held)) or spec.handover == "ignore":
                 address = pgw.free_address(spec.pool4 if size == 4 else spec.pool6)
             elif spec.handover == "refuse" or not pgw.may_take(ue.owner, held):
-                raise RefusedError(NotifyType.PDN_CONNECTION_REJECTION, held)
+                way = "keep" if pgw.may_take(ue.owner, held) else "ignore"
+                why = f"it asked to keep {unpack_ip(held)}; {reasons.setting('handover', way)}"
+                raise RefusedError(NotifyType.PDN_CONNECTION_REJECTION, why, held)
             elif spec.handover == "keep-prefix" and size == 16:
                 address = route_of(held) + gateway.ctx.random(8, "epdg-interface-id")
             else:
                 address = held
             addresses += [address] if address else []
     if not addresses:
-        raise RefusedError(NotifyType.INTERNAL_ADDRESS_FAILURE)
+        raise RefusedError(NotifyType.INTERNAL_ADDRESS_FAILURE, _why_no_address(spec, asked))
     return addresses
+
+
+def _why_no_address(spec: EpdgSpec, asked: Config) -> str:
+    families = [each for each in "46" if asked.values(_ADDRESS[_SIZES[each][0]])]
+    if not families:
+        return "it asked for no address; no setting accepts that"
+    if granted := [each for each in families if spec.ip in (each, "both")]:
+        return f"no address is free; a larger pool{granted[0]} would accept it"
+    return f"it asked only for IPv{families[0]}; {reasons.setting('ip', 'both')}"
 
 
 def _selectors(
@@ -115,7 +133,10 @@ def _selectors(
     sizes = [len(address) for address in addresses]
     our_side = [each for each in request.need(TsR).selectors if len(each.first) in sizes]
     if not ue_side or not our_side:
-        raise RefusedError(NotifyType.TS_UNACCEPTABLE)
+        given = " and ".join(map(unpack_ip, addresses))
+        offered = [", ".join(networks(request.need(side).selectors)) for side in (TsI, TsR)]
+        why = f"its TSi {offered[0]} and TSr {offered[1]} do not fit {given}; set pool4 or pool6"
+        raise RefusedError(NotifyType.TS_UNACCEPTABLE, why)
     return tuple(ue_side), tuple(our_side)
 
 

@@ -41,11 +41,11 @@ class Credentials(NamedTuple):
     chain: tuple[bytes, ...]
 
     def sign(self, octets: bytes, scheme: str) -> Auth:
-        """`scheme` is classic (RFC 7296 3.8, RFC 4754), rfc7427, pss, or with RSA sha1."""
+        """`scheme` is rfc7427, pss, or classic or sha1, which differ only in the hash of RSA."""
         sha256 = hashes.SHA256()
         if isinstance(self.key, ec.EllipticCurvePrivateKey):
             identifier, signature = _ECDSA, self.key.sign(octets, ec.ECDSA(sha256))
-            if scheme == "classic":
+            if scheme in ("classic", "sha1"):
                 r, s = utils.decode_dss_signature(signature)
                 return Auth(AuthMethod.ECDSA_256, r.to_bytes(32) + s.to_bytes(32))
         elif scheme == "sha1":
@@ -66,6 +66,10 @@ def start_of_validity(epoch: float) -> datetime:
     return datetime.fromtimestamp((epoch // 86400 - 1) * 86400, UTC)
 
 
+def root_der(start: datetime) -> bytes:
+    return _authority(start, 0, True).certificate.public_bytes(Encoding.DER)
+
+
 def root_pem(start: datetime) -> bytes:
     return _authority(start, 0, True).certificate.public_bytes(Encoding.PEM)
 
@@ -79,8 +83,12 @@ def credentials(
     *,
     trusted: bool,
     expired: bool,
+    key_id: bytes = b"",
 ) -> Credentials:
-    """`names` holds domain names and addresses; `kind` is rsa, short-rsa or ecdsa."""
+    """`names` holds domain names and addresses; `kind` is rsa, short-rsa or ecdsa.
+
+    `key_id` becomes the subjectKeyIdentifier, by which strongSwan finds an ID_KEY_ID's certificate.
+    """
     # A client that caches certificates must not find a sound one for a faulty one's key.
     key = _key(kind, "ePDG" if trusted and not expired else "faulty ePDG")
     alternatives = [
@@ -89,7 +97,8 @@ def credentials(
     ]
     issuers = [_authority(start, depth, trusted) for depth in range(intermediates, -1, -1)]
     since = start - LIFETIME if expired else start
-    leaf = _issue("Lab ePDG", key, issuers[0], since, x509.SubjectAlternativeName(alternatives))
+    held = x509.SubjectAlternativeName(alternatives)
+    leaf = _issue("Lab ePDG", key, issuers[0], since, held, key_id)
     chain = [leaf, *(each.certificate for each in issuers[:-1])]
     return Credentials(key, tuple(each.public_bytes(Encoding.DER) for each in chain))
 
@@ -115,6 +124,7 @@ def _issue(
     issuer: _Holder | None,
     since: datetime,
     alternatives: x509.SubjectAlternativeName | None = None,
+    key_id: bytes = b"",
 ) -> x509.Certificate:
     """Without `alternatives` it is a CA's, and without `issuer` a root's."""
     is_ca = alternatives is None
@@ -140,4 +150,6 @@ def _issue(
         builder = builder.add_extension(identifier, critical=False)
     else:
         builder = builder.add_extension(alternatives, critical=False)
+    if key_id:
+        builder = builder.add_extension(x509.SubjectKeyIdentifier(key_id), critical=False)
     return builder.sign(signer, hashes.SHA256())

@@ -17,6 +17,7 @@ from epdg_client.ike.wire.message import Header, Message, parse_message
 from epdg_client.ike.wire.payloads import Ke, Nonce, Notify, Payload, Sa, Transform
 from epdg_client.ike.wire.redirect import encode_gateway
 from epdg_client.ike.wire.trace import trace
+from epdg_client.lab.epdg import reasons
 from epdg_client.lab.epdg.authentication import Handshake, Opening
 from epdg_client.lab.epdg.faults import LabSa, choose
 from epdg_client.lab.epdg.gateway import Gateway
@@ -77,6 +78,8 @@ class SaInitResponder:
         """Return the answer that takes no state, an empty list for silence, or None to go on."""
         gateway, spec = self._gateway, self._gateway.spec
         if critical := request.unsupported_critical():
+            why = f"it sent payload {critical.type} as critical; no setting accepts that"
+            reasons.log(self._ctx, path.remote.ip, NotifyType.UNSUPPORTED_CRITICAL_PAYLOAD, why)
             return [Notify(NotifyType.UNSUPPORTED_CRITICAL_PAYLOAD, bytes((critical.type,)))]
         if "endless-cookie" in spec.faults:
             return [Notify(NotifyType.COOKIE, self._ctx.random(16, "epdg-cookie"))]
@@ -87,6 +90,7 @@ class SaInitResponder:
             if not isinstance(first, Notify) or first[:2] != (NotifyType.COOKIE, cookie):
                 return [Notify(NotifyType.COOKIE, cookie)]
         if refusal := gateway.script.refusal(request.header.spi_i, (0,)):
+            reasons.log(self._ctx, path.remote.ip, refusal.notify, reasons.SCRIPTED)
             if refusal.notify == "empty":
                 self._respond(request, NO_SPI, [], path)
             return refusal_payloads(refusal)
@@ -94,6 +98,7 @@ class SaInitResponder:
             return [Notify(NotifyType.INVALID_KE_PAYLOAD, group.to_bytes(2))]
         imitation = gateway.imitation(path)
         if (answer := imitation.answer_to(request)) and answer.refuses:
+            self._ctx.note(f"{path.remote.ip} was refused as in the capture")
             if answer.payloads is not None:
                 self._respond(request, NO_SPI, imitation.lay_out(answer, [], request), path, answer)
             return []
@@ -109,8 +114,12 @@ class SaInitResponder:
         choice = choose(spec, spec.ike, request.need(Sa), Protocol.IKE, ke.group)
         if choice is None or (group := choice.suite.group) is None:
             silent = "silent-no-proposal" in spec.quirks
+            reply = "silence" if silent else NotifyType.NO_PROPOSAL_CHOSEN
+            reasons.log(ctx, path.remote.ip, reply, reasons.proposals(request))
             return [] if silent else [Notify(NotifyType.NO_PROPOSAL_CHOSEN)]
         if group.id != ke.group:
+            why = reasons.group(request, group.id)
+            reasons.log(ctx, path.remote.ip, NotifyType.INVALID_KE_PAYLOAD, why)
             return [Notify(NotifyType.INVALID_KE_PAYLOAD, group.id.to_bytes(2))]
         exchange = new_key_exchange(group, lambda size: ctx.random(size, "ike-dh"))
         spis = (request.header.spi_i, gateway.switch.new_ike_spi())
@@ -126,7 +135,7 @@ class SaInitResponder:
         offered = request.notify(NotifyType.IKEV2_FRAGMENTATION_SUPPORTED)
         if fragmentation := spec.fragmentation and offered is not None:
             payloads.append(Notify(NotifyType.IKEV2_FRAGMENTATION_SUPPORTED))
-        if rfc7427 := spec.signature != "classic" and _takes_sha256(request):
+        if spec.signature != "classic" and _takes_sha256(request):
             payloads.append(Notify(NotifyType.SIGNATURE_HASH_ALGORITHMS, SIGNATURE_HASHES))
         imitation = gateway.imitation(path)
         answer = imitation.answer_to(request)
@@ -135,7 +144,8 @@ class SaInitResponder:
         if keep:
             if len(self.half_open) >= MAX_HALF_OPEN:
                 next(iter(self.half_open.values())).close()
-            scheme = spec.signature if rfc7427 else "classic"
+            # A client that announces no hash has only RFC 7296 3.8 to go by, and so expects SHA-1.
+            scheme = spec.signature if _takes_sha256(request) else "sha1"
             opening = Opening(data, response, nonces, scheme, _may_redirect(request))
             sa = LabSa(gateway, path, keys, fragmentation=fragmentation)
             handshake = self.half_open[data] = Handshake(gateway, self._tunnels, sa, opening)

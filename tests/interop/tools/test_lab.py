@@ -16,12 +16,14 @@ from epdg_client.ue.commands import Attach, Ping
 from tests.harness import EPOCH, in_virtual_time, world
 from tests.interop.peerlab.system import wait_for
 
-NAME = "sos.epdg.epc.mnc001.mcc001.pub.3gppnetwork.org"
 GCM = "aes128gcm16-prfsha256-ecp256"
-VERIFIED = f"authentication of '{NAME}' with {{}} successful"
+VERIFIED = "authentication of 'EMERGENCY' with {} successful"
 CHALLENGED = "EAP/REQ/AKA"
 
-# The lab's settings, strongSwan's proposal, and what strongSwan must then log.
+KEY_ID = '"@#736f73"'  # sos
+APN_FQDN = "ims.apn.epc.mnc001.mcc001.pub.3gppnetwork.org"
+
+# The lab's settings, strongSwan's proposal, what it must then log, and its IDr unless EMERGENCY.
 CASES = [
     ("", GCM, [VERIFIED.format("ECDSA_WITH_SHA256_DER"), CHALLENGED]),
     ('signature = "classic"', "aes256-sha384-x25519", [VERIFIED.format("ECDSA-256 signature")]),
@@ -36,11 +38,20 @@ CASES = [
         "aes128-sha256-ecp256-modp2048",
         ["N(COOKIE)", "it requested MODP_2048", VERIFIED.format("ECDSA_WITH_SHA256_DER")],
     ),
+    ("", GCM, ["authentication of 'ims' with ECDSA", CHALLENGED], "ims"),
+    ('emergency_idrs = "sos"', GCM, ["authentication of 'sos' with ECDSA", CHALLENGED], KEY_ID),
+    ("handsets = true", "aes128-aesxcbc-modp1024", ["'sos' with RSA", CHALLENGED], KEY_ID),
+    ("handsets = true", "aes128-sha1-modp1024", [f"'{APN_FQDN}' with RSA", CHALLENGED], APN_FQDN),
     ('redirect = "epdg1"', GCM, ["redirected to 192.0.2.101", CHALLENGED]),
     ('faults = "forged-signature"', GCM, ["signature validation failed"]),
     ('faults = "untrusted-ca"', GCM, ["no issuer certificate found"]),
     ('faults = "expired"', GCM, ["subject certificate invalid"]),
     ('faults = "unoffered-proposal"', GCM, ["IKE:DES_CBC"]),
+]
+# A client from before RFC 7427.
+CLASSIC_CASES = [
+    ("", GCM, [VERIFIED.format("ECDSA-256 signature"), CHALLENGED]),
+    ('certificate = "rsa"', GCM, [VERIFIED.format("RSA signature"), CHALLENGED]),
 ]
 CONNECTION = """
     case{number} {{
@@ -66,16 +77,18 @@ CONNECTION = """
 """
 
 
-def test_strongswan_verifies_the_lab(peerlab, tmp_path):
-    peers = peerlab()  # Its ePDG is the initiator here, and our lab stands where the UE does.
+@pytest.mark.parametrize(("signature", "cases"), [("rfc7427", CASES), ("classic", CLASSIC_CASES)])
+def test_strongswan_verifies_the_lab(peerlab, tmp_path, signature, cases):
+    # Its ePDG is the initiator here, and our lab stands where the UE does.
+    peers = peerlab("--signature", signature)
     lab_file, connections = "", ""
-    for number, (settings, proposal, _) in enumerate(CASES, 1):
+    for number, (settings, proposal, _, *idr) in enumerate(cases, 1):
         address = f"192.0.2.{100 + number}"
         peers.run(["ip", "address", "add", f"{address}/24", "dev", "wlan0"])
-        lab_file += f'[[epdg]]\naddresses = "{address}"\nemergency_idrs = "{NAME}"\n{settings}\n'
-        ca = tmp_path / "ca.pem"
+        lab_file += f'[[epdg]]\naddresses = "{address}"\n{settings}\n'
+        ca, name = tmp_path / "ca.pem", idr[0] if idr else "EMERGENCY"
         connections += CONNECTION.format(
-            number=number, address=address, proposal=proposal, name=NAME, ca=ca
+            number=number, address=address, proposal=proposal, name=name, ca=ca
         )
     (tmp_path / "lab.toml").write_text(lab_file)
     (tmp_path / "swanctl.conf").write_text(f"connections {{{connections}}}\n")
@@ -84,13 +97,15 @@ def test_strongswan_verifies_the_lab(peerlab, tmp_path):
     assert wait_for((tmp_path / "lab.json").exists, 20), lab.poll() and lab.stderr.read()
     peers.swanctl("--load-conns", "--file", str(tmp_path / "swanctl.conf"))
 
-    for number, (settings, _, lines) in enumerate(CASES, 1):
+    for number, (settings, _, lines, *_) in enumerate(cases, 1):
         before = len(peers.log("charon"))
         initiate = ["swanctl", "--initiate", "--child", f"case{number}", "--timeout", "5"]
         peers.run([*initiate, "--uri", peers.env["vici_uri"]], role="epdg")
         log = peers.log("charon")[before:]
         assert [line for line in lines if line not in log] == [], f"{settings}\n{log}"
         assert ("successful" in log) == ("faults" not in settings), log
+        # With no USIM it declines EAP-AKA, which it does only if the ePDG has met all its demands.
+        assert ("EAP/RES/NAK" in log) == ("faults" not in settings), log
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,6 @@ from epdg_client.ike.wire.protection import protect
 from epdg_client.ue.commands import Attach, CheckLiveness, Detach, Ping, Rekey
 from tests.harness import IMEI, in_virtual_time, world
 
-SOS_NAME = b"sos.epdg.epc.mnc001.mcc001.pub.3gppnetwork.org"
-
 
 async def outcome(w, card=True, command=Attach(), **options):  # noqa: B008
     """Return how the phone was authenticated, or the code of its error."""
@@ -73,7 +71,7 @@ async def test_an_unknown_imsi_is_asked_for_its_imei_with_no_eap(aka):
     async with world(epdg={"aka": aka}) as w:
         await outcome(w, "unknown", imei=IMEI)
         first, second, _ = auth_responses(w)
-        assert (first.need(IdR).data, first.find(Eap)) == (SOS_NAME, None)
+        assert (first.need(IdR).data, first.find(Eap)) == (b"EMERGENCY", None)
         assert first.notify(NotifyType.DEVICE_IDENTITY).encode().hex() == "0000a08d000101"
         assert second.need(Eap).data.hex() == "03000004"
         assert w.epdg.tunnels[0].ue.imei == IMEI
