@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from epdg_client.config.load import Loaded
     from epdg_client.conformance.suite import Suite
 
-_OWN = ("regulation", "unknown_imsi", "only", "skip", "ping", "count", "interval")
+_OWN = (
+    *("regulation", "unknown_imsi", "handsets", "move_to"),
+    *("only", "skip", "ping", "count", "interval"),
+)
 
 
 @click.command("check", cls=PhoneCommand)
@@ -29,6 +32,12 @@ _OWN = ("regulation", "unknown_imsi", "only", "skip", "ping", "count", "interval
     help="Whom the network should admit: normal-only, valid-imsi, imsi-present or all.",
 )
 @click.option("--unknown-imsi", metavar="IMSI", help="An IMSI that the network does not know.")
+@click.option(
+    "--handsets/--no-handsets",
+    default=None,
+    help="The network should admit each shipped profile. Default: off.",
+)
+@click.option("--move-to", metavar="ADDRESS", help="A second local address. Default: a new port.")
 @click.option("--ping", metavar="ADDRESS", help="A host that answers. Default: the P-CSCF.")
 @click.option("--count", metavar="N", help="How many echo requests it gets. Default: 3.")
 @click.option("--interval", metavar="S", help="Time between them. Default: 0.2.")
@@ -110,7 +119,12 @@ def _suite(loaded: Loaded) -> Suite:
         raise InputError("option-conflict", message, "Give one that the network does not know.")
     if set(only or NAMES) <= set(skip):
         raise InputError("option-conflict", "--skip leaves no check to run.", "Skip fewer.")
-    expected = Expected(regulation or None, imsi or None, loaded.ping(Ping))
+    named = any(each.startswith("profile-") for each in only)
+    handsets = loaded.own("handsets", values.parse_flag, named)
+    move_to = loaded.own("move_to", values.parse_address, "")
+    expected = Expected(
+        regulation or None, imsi or None, loaded.ping(Ping), handsets, move_to or None
+    )
     return Suite(loaded.settings, expected, only=only, skip=skip)
 
 

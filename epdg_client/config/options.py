@@ -14,7 +14,7 @@ Parser = Callable[[object], object]
 
 # Keys of single commands. One file serves all commands, so each accepts them all.
 COMMAND_KEYS = (
-    *("regulation", "unknown_imsi", "only", "skip"),
+    *("regulation", "unknown_imsi", "handsets", "move_to", "only", "skip"),
     *("ping", "count", "interval", "hold", "tun", "tun_netns", "tun_route", "tun_dns"),
     *("play", "save_audio", "attaches", "concurrency", "rate", "allow_live_load", "json"),
     *("subscribers", "workers"),

@@ -2,11 +2,11 @@
 
 from epdg_client.base.countries import mnc_length
 from epdg_client.base.identities import Plmn
+from epdg_client.config.ike_manner import IkeManner
+from epdg_client.config.load import update_settings
 from epdg_client.conformance.bench import Bench, Trial
 from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
 from epdg_client.eap.packet import REQUEST
-from epdg_client.ike.wire.constants import Exchange
-from epdg_client.ike.wire.payloads import Eap
 from epdg_client.selection.names import operator_name
 from epdg_client.ue.commands import Attach
 from epdg_client.ue.tunnel import Tunnel
@@ -113,6 +113,48 @@ async def handover(bench: Bench) -> str:
     return f"The phone held {held}, and was given {_addresses(trial.tunnel)}."
 
 
+async def profile(bench: Bench, name: str) -> str:
+    if not bench.expected.handsets:
+        raise Inapplicable("No standard asks for it. If the network should, add --handsets.")
+    bench.need_tunnel()
+    # How the key is derived is the network's choice, and no part of a shipped profile.
+    plain = IkeManner(imei_key=bench.settings.ike_manner.imei_key)
+    like = update_settings(bench.settings._replace(ike_manner=plain), {"profile": name})
+    trial = await bench.attach(**like.ike_manner._asdict(), force_udp=like.network.force_udp)
+    if (tunnel := trial.tunnel) is None:
+        raise Broken(f"Your options give a tunnel, but the profile {name} does not. {trial.why}")
+    if bench.need_tunnel().pcscf and not tunnel.pcscf:
+        asked = ", ".join(map(str, like.ike_manner.pcscf_attributes))
+        raise Broken(f"The profile {name} gets a tunnel, but no P-CSCF under attributes {asked}.")
+    return f"The profile {name} got {_addresses(tunnel)}, with {tunnel.ike} and {tunnel.esp}."
+
+
+async def imei_normal(bench: Bench) -> str:
+    apn = bench.settings.request.apn
+    asked = apn if apn and apn != "default" else "ims"
+    if asked == bench.settings.ike_manner.idr:
+        raise Inapplicable(f"With --idr {asked} that APN means an emergency. Give another --apn.")
+    bench.need_answer()
+    trial = await bench.attach(**_NO_USIM, idr=asked)
+    if trial.tunnel:
+        raise Broken(f"A phone with no USIM asked for {asked}, and got {_addresses(trial.tunnel)}.")
+    if not trial.opened:
+        raise Blocked(f"The attach ended before the ePDG had decided. {trial.why}")
+    if trial.notify == "NO_APN_SUBSCRIPTION" and asked != apn:
+        raise Inapplicable(
+            f"The network may have no APN {asked}. Give one that it has, with --apn."
+        )
+    other_key = trial.eap_succeeded and trial.notify == "AUTHENTICATION_FAILED"
+    if trial.outcome == "untrusted" or other_key:
+        bench.need_tunnel()
+        raise Inapplicable(f"The two could not authenticate, so nothing was decided. {trial.why}")
+    if trial.outcome == "no-response":
+        bench.note("no response; for comparison, an emergency attach")
+        if not (await bench.attach(**_NO_USIM)).answered:
+            raise Blocked("The ePDG has stopped answering, also in an emergency.")
+    return f"A phone with no USIM asked for {asked}, and got no tunnel. {trial.why}"
+
+
 async def imei_only(bench: Bench) -> str:
     admits = _regulation(bench) == "all"
     trial = await bench.attach(**_NO_USIM)
@@ -128,8 +170,7 @@ async def unknown_imsi(bench: Bench) -> str:
         plmn = Plmn(imsi[:3], imsi[3 : 3 + (mnc_length(imsi[:3]) or 2)])
     card = {"imsi": imsi, "k": bytes(16), "opc": bytes(16), "plmn": plmn}
     trial = await bench.attach(**_NO_USIM | card)
-    packets = [eap.data for each in trial.responses(Exchange.IKE_AUTH) for eap in each.all(Eap)]
-    if any(data[4:6] in _AKA_CHALLENGES and data[0] == REQUEST for data in packets):
+    if any(data[4:6] in _AKA_CHALLENGES and data[0] == REQUEST for data in trial.eap_packets):
         raise Inapplicable(f"The network sent an AKA-Challenge, so it knows the IMSI {imsi}.")
     refusal = "UNAUTHENTICATED_EMERGENCY_NOT_SUPPORTED"
     return _judge(bench, trial, "an unknown IMSI", admits, refusal)

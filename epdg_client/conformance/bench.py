@@ -10,11 +10,13 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.events import Note, Trace
 from epdg_client.base.identities import Plmn
 from epdg_client.conformance.late_network import LateNetwork
+from epdg_client.conformance.moving_network import MovingNetwork
 from epdg_client.conformance.verdicts import Blocked
+from epdg_client.eap.packet import SUCCESS
 from epdg_client.ike.exchanges.outcomes import Failure
 from epdg_client.ike.wire.constants import Exchange, NotifyType, name_of
 from epdg_client.ike.wire.message import Message
-from epdg_client.ike.wire.payloads import Sa
+from epdg_client.ike.wire.payloads import Eap, Sa
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.ue import commands as c
 from epdg_client.ue.tunnel import Tunnel
@@ -32,6 +34,8 @@ class Expected(NamedTuple):
     regulation: str | None = None
     unknown_imsi: str | None = None
     ping: c.Ping | None = None
+    handsets: bool = False
+    move_to: str | None = None
 
 
 class Target(NamedTuple):
@@ -53,6 +57,15 @@ class Trial:
 
     def responses(self, exchange: Exchange) -> list[Message]:
         return [each for each in responses_in(self.events) if each.header.exchange == exchange]
+
+    @property
+    def eap_packets(self) -> list[bytes]:
+        """Those of the network."""
+        return [eap.data for each in self.responses(Exchange.IKE_AUTH) for eap in each.all(Eap)]
+
+    @property
+    def eap_succeeded(self) -> bool:
+        return any(data[:1] == bytes((SUCCESS,)) for data in self.eap_packets)
 
     @property
     def answered(self) -> bool:
@@ -85,9 +98,12 @@ def responses_in(events: list[Trace | Note]) -> list[Message]:
 class Bench:
     """One Driver serves the run, so a card is opened once and a recording is one capture."""
 
-    def __init__(self, driver: Driver, network: LateNetwork, expected: Expected) -> None:
+    def __init__(
+        self, driver: Driver, network: LateNetwork, moving: MovingNetwork, expected: Expected
+    ) -> None:
         self.driver = driver
         self.network = network
+        self.moving = moving
         self.expected = expected
         self.settings = driver.settings
         self.has_usim = driver.ue.handset.card is not None
@@ -126,20 +142,16 @@ class Bench:
             return
         for passed_over, _ in silent:
             self.warn(f"{passed_over} did not answer, so {target} is checked.")
-        await self._follow_redirect(target, first)
+        self._follow_redirect(target)
         if first != EMERGENCY:
             self.handover, self.baseline = self.baseline, await self.attach()
 
-    async def _follow_redirect(self, origin: Target, first: c.Attach) -> None:
+    def _follow_redirect(self, origin: Target) -> None:
         last = self.driver.ue.handset.report.attempts[-1]
         if last.origin is None or last.address is None:
             return
         self.warn(f"{origin} redirects to {last.address}, which is checked in its place.")
         self.target = origin._replace(address=last.address)
-        if self.baseline.outcome == "untrusted" and len(last.hosts) > 1:
-            # An authenticated redirect vouches for the gateway's own name.
-            self.target = self.target._replace(name=last.candidate.name)
-            self.baseline = await self.attach(first)
 
     # What a check may depend on.
 
@@ -155,6 +167,11 @@ class Bench:
         return self.baseline.tunnel
 
     # Attaching.
+
+    def announcing(self, notify: NotifyType) -> tuple[str, ...]:
+        """Return the payloads of IKE_SA_INIT, with this one even if the user's profile lacks it."""
+        words = self.settings.ike_manner.sa_init_payloads
+        return words if any(w.startswith(notify.name) for w in words) else (*words, notify.name)
 
     async def attach(self, command: c.Attach = EMERGENCY, /, **changes: Any) -> Trial:
         """Attach with these settings changed, and detach."""

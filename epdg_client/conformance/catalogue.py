@@ -4,7 +4,8 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import NamedTuple
 
-from epdg_client.conformance import admission, security, upkeep
+from epdg_client.config.profile import SHIPPED
+from epdg_client.conformance import admission, aka, security, upkeep
 from epdg_client.conformance.bench import Bench
 
 
@@ -115,6 +116,12 @@ CHECKS = (
         "A repeated request gets the same response.",
         upkeep.retransmission,
     ),
+    Check(
+        "ike-fragments",
+        "RFC 7383 2.4, 2.6",
+        "An ePDG that announces IKE fragments takes a request in them.",
+        upkeep.fragments,
+    ),
     Check("traffic", "TS 33.402 8.2.2", "The tunnel carries packets both ways.", upkeep.traffic),
     Check(
         "child-rekey",
@@ -129,18 +136,47 @@ CHECKS = (
         partial(upkeep.rekey, ike=True),
     ),
     Check(
+        "mobike",
+        "RFC 4555 3.5",
+        "An ePDG that announces MOBIKE follows a move.",
+        upkeep.mobike,
+    ),
+    Check(
         "liveness",
         "RFC 7296 1.4, 2.4",
         "An empty INFORMATIONAL request is answered.",
         upkeep.liveness,
     ),
     Check("delete", "RFC 7296 1.4.1", "A Delete of the IKE SA is answered.", upkeep.delete),
+    *(
+        Check(
+            f"profile-{name}",
+            "TS 24.302 7.4.4",
+            f"A phone with the profile {name} gets an emergency tunnel.",
+            partial(admission.profile, name=name),
+        )
+        for name in SHIPPED
+    ),
+    Check(
+        "resynchronisation",
+        "RFC 4187 6.3.1; TS 33.102 6.3.5",
+        "After AUTS the network sends a fresh challenge.",
+        aka.resynchronisation,
+    ),
+    # The last that needs the USIM, since a network may bar it for a while afterwards.
+    Check("wrong-res", "RFC 4187 6.3.2, 9.4", "A wrong RES is refused.", aka.wrong_res),
     # These take the card out. They come last, so that a real one is opened only once.
     Check(
         "imei-only",
         "TS 33.402 13.3; TS 24.302 7.4.4",
         "A phone with no USIM is admitted, or refused with 11005, as the regulation says.",
         admission.imei_only,
+    ),
+    Check(
+        "imei-normal",
+        "TS 33.402 8.2.2, 13.3",
+        "A phone with no USIM gets no normal attach.",
+        admission.imei_normal,
     ),
     Check(
         "unknown-imsi",

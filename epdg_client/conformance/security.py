@@ -10,7 +10,7 @@ from epdg_client.conformance.verdicts import Blocked, Broken, Inapplicable
 from epdg_client.crypto.certificates import MAX_CERTIFICATES, WEAK_DIGESTS, load_certificate
 from epdg_client.crypto.offers import parse_offers
 from epdg_client.crypto.x509 import Certificate
-from epdg_client.ike.wire.constants import X509_SIGNATURE, Exchange
+from epdg_client.ike.wire.constants import X509_SIGNATURE, Exchange, NotifyType
 from epdg_client.ike.wire.payloads import Cert, Ke
 
 MANDATORY_IKE = "aes128gcm16-prfsha256-ecp256"
@@ -69,7 +69,8 @@ async def certificate_algorithms(bench: Bench) -> str:
 async def signature_hash(bench: Bench) -> str:
     if bench.settings.trust.insecure:
         raise Inapplicable(_WAIVED)
-    async with bench.tunnel(eap_only="no") as tunnel:
+    payloads = bench.announcing(NotifyType.SIGNATURE_HASH_ALGORITHMS)
+    async with bench.tunnel(eap_only="no", sa_init_payloads=payloads) as tunnel:
         if str(tunnel.signature).endswith("sha1"):
             raise Broken(f"AUTH is signed with {tunnel.signature}, though SHA-2 was offered.")
         return f"AUTH is signed with {tunnel.signature}."

@@ -10,6 +10,7 @@ from epdg_client.config.settings import Settings
 from epdg_client.conformance.bench import Bench, Expected, Target
 from epdg_client.conformance.catalogue import CHECKS, Check
 from epdg_client.conformance.late_network import LateNetwork
+from epdg_client.conformance.moving_network import MovingNetwork
 from epdg_client.conformance.verdicts import Blocked, Finding
 from epdg_client.report.cells import Verdict
 from epdg_client.runtime.driver import Driver, Event
@@ -92,7 +93,8 @@ class Suite:
         epoch: float | None = None,
     ) -> None:
         """Raises EpdgError only for a fault of ours, such as a file or a card that fails."""
-        late = LateNetwork(network, self.settings.network.nat_port)
+        moving = MovingNetwork(network)
+        late = LateNetwork(cast(Network, moving), self.settings.network.nat_port)
         with _sqns_of(self.settings) as sqns:
             sqn = max(self.settings.identity.sqn, sqns.get(self.settings.identity.imsi or "", 0))
             settings = self.settings.changed(state=None, sqn=sqn)
@@ -102,7 +104,7 @@ class Suite:
             async with driver:
                 self.started = True
                 try:
-                    await self._run(Bench(driver, late, self.expected), on_check)
+                    await self._run(Bench(driver, late, moving, self.expected), on_check)
                 finally:
                     self.warnings = driver.warnings
                     sqns.update(driver.sqns)

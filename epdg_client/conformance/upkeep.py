@@ -1,4 +1,4 @@
-"""Checks of a tunnel's life: repeated requests, traffic, rekeying, liveness and its end."""
+"""Checks of a tunnel's life: repeats, fragments, traffic, rekeying, moving and its end."""
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.conformance.bench import Bench, responses_in
@@ -9,6 +9,9 @@ from epdg_client.ue import commands as c
 from epdg_client.ue.tunnel import Tunnel
 
 _REPEATED = (Exchange.IKE_SA_INIT, Exchange.IKE_AUTH)
+_SMALL_MTU = 576
+_BALLAST = "VID=" + "00" * 400  # No request with it fits that MTU. It must be ignored (3.12).
+_PING_ROUNDS = 3  # The ePDG may first check that the new address is the phone's (RFC 4555 3.7).
 
 
 async def retransmission(bench: Bench) -> str:
@@ -31,6 +34,26 @@ async def retransmission(bench: Bench) -> str:
     if trial.tunnel is None:
         raise Broken(f"After the repeated requests the attach failed. {trial.why}")
     return "A repeated IKE_SA_INIT and IKE_AUTH each got the same response, octet for octet."
+
+
+async def fragments(bench: Bench) -> str:
+    bench.need_tunnel()
+    offer = NotifyType.IKEV2_FRAGMENTATION_SUPPORTED
+    large = {
+        "sa_init_payloads": bench.announcing(offer),
+        "auth_payloads": (*bench.settings.ike_manner.auth_payloads, _BALLAST),
+    }
+    trial = await bench.attach(**large, mtu=_SMALL_MTU)
+    if not trial.opened:
+        raise Blocked(f"The attach ended before IKE_AUTH. {trial.why}")
+    if not any(each.notify(offer) for each in trial.responses(Exchange.IKE_SA_INIT)):
+        raise Inapplicable(f"The ePDG does not announce {offer.name}, which is optional.")
+    if trial.tunnel:
+        return f"An IKE_AUTH request in fragments of {_SMALL_MTU} octets led to a tunnel."
+    bench.note("for comparison, the same request whole")
+    if (await bench.attach(**large, mtu=9000)).tunnel:
+        raise Broken(f"A request gives a tunnel if it is whole, but not in fragments. {trial.why}")
+    raise Inapplicable(f"The lengthened request fails even if it is whole. {trial.why}")
 
 
 async def traffic(bench: Bench) -> str:
@@ -61,8 +84,47 @@ async def rekey(bench: Bench, *, ike: bool) -> str:
             raise Broken(f"The tunnel ended with the rekeying of its {what}.")
         if carried and not await _carries(bench, ping):
             raise Broken(f"Pings came back before the {what} was rekeyed, but not after.")
-    proof = "pings still come back" if carried else "no host answers pings, so traffic is untested"
-    return f"The new {what} has {after.ike if ike else after.esp}; {proof}."
+    return f"The new {what} has {after.ike if ike else after.esp}; {_proof(carried)}."
+
+
+async def mobike(bench: Bench) -> str:
+    async with bench.tunnel(mobike=True, force_udp=True) as tunnel:
+        if not tunnel.mobike:
+            raise Inapplicable("The ePDG does not announce MOBIKE_SUPPORTED, which is optional.")
+        old = tunnel.local_address
+        if bench.expected.move_to == old:
+            raise Blocked(f"The tunnel starts at {old} already. Give --move-to another address.")
+        ping = _ping_for(bench, tunnel)
+        carried = await _carries(bench, ping)
+        new = bench.expected.move_to or bench.moving.alias(old)
+        where = bench.expected.move_to or "a new port"
+        bench.moving.left = old
+        try:
+            await _move(bench, new, where)
+            for _ in range(_PING_ROUNDS):
+                if not carried or await _carries(bench, ping):
+                    break
+            else:
+                raise Broken(f"The ePDG confirmed the move to {where}, but pings no longer return.")
+        finally:
+            bench.moving.left = None
+    return f"The ePDG confirmed the move to {where}; {_proof(carried)}."
+
+
+async def _move(bench: Bench, address: str, where: str) -> None:
+    driver = bench.driver
+    if driver.tunnel is None:
+        raise Blocked(f"The tunnel ended before the move. {driver.ue.lost}")
+    # As a setting too, so that the next attach starts from the user's address again.
+    await driver.run(c.Configure(driver.settings.changed(local_address=address)))
+    try:
+        await driver.run(c.Move(address))
+    except EpdgError as error:
+        if driver.tunnel:  # Nothing was sent.
+            raise Blocked(f"The phone cannot move to {where}. {error.message}") from None
+        raise Broken(
+            f"It announced MOBIKE, but a move to {where} failed. {error.message}"
+        ) from None
 
 
 async def liveness(bench: Bench) -> str:
@@ -93,6 +155,10 @@ async def _carries(bench: Bench, ping: c.Ping | None) -> bool:
         )
     except EpdgError:
         return False
+
+
+def _proof(carried: bool) -> str:
+    return "pings still come back" if carried else "no host answers pings, so traffic is untested"
 
 
 async def _request(bench: Bench, command: c.Rekey | c.CheckLiveness) -> None:

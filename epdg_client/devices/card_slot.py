@@ -1,6 +1,7 @@
 """The phone's USIM, if it has one. A real card works in a thread, so it stalls no timer."""
 
 import asyncio
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from epdg_client.base.errors import handling_secrets
@@ -14,10 +15,14 @@ if TYPE_CHECKING:
 
 
 class CardSlot:
-    """`sqns` holds, by IMSI, the highest SQN that each software USIM has seen."""
+    """`sqns` holds, by IMSI, the highest SQN that each software USIM has seen.
+
+    A `meddler` answers challenges in the card's place, and may use the card to do so.
+    """
 
     def __init__(self, sqns: dict[str, int]) -> None:
         self.sqns = sqns
+        self.meddler: Callable[[SoftwareUsim | Card, AkaChallenge], AkaAnswer] | None = None
         self._usim: SoftwareUsim | Card | None = None
         self._busy = asyncio.Lock()
 
@@ -53,11 +58,15 @@ class CardSlot:
     def answer_now(self, challenge: AkaChallenge) -> AkaAnswer:
         if (usim := self._usim) is None:
             return CardFailure("it was taken out")
-        if not isinstance(usim, SoftwareUsim):
+        if self.meddler:
+            answer = self.meddler(usim, challenge)
+        elif isinstance(usim, SoftwareUsim):
+            answer = usim.authenticate(challenge.rand, challenge.autn)
+        else:
             isim = isinstance(challenge, IsimChallenge)
-            return usim.authenticate(challenge.rand, challenge.autn, isim=isim)
-        answer = usim.authenticate(challenge.rand, challenge.autn)
-        self.sqns[usim.info.imsi] = usim.sqn
+            answer = usim.authenticate(challenge.rand, challenge.autn, isim=isim)
+        if isinstance(usim, SoftwareUsim):
+            self.sqns[usim.info.imsi] = usim.sqn
         return answer
 
     async def answer(self, challenge: AkaChallenge) -> AkaAnswer:

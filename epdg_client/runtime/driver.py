@@ -109,15 +109,15 @@ class Driver:
             self._state = StateFile(settings.files.state)
             memory, sqns = self._state.load()
         warm_up.validator(settings.trust)
-        self._slot = CardSlot(sqns)
-        await self._slot.insert(settings)
+        self.slot = CardSlot(sqns)
+        await self.slot.insert(settings)
         try:
             epoch = time.time() if self._epoch is None else self._epoch
             self._ctx = Context(self._seed, epoch, tracing=self._tracing)
             if self.hook:
                 self._ctx.hook = Hooking(self.hook, self._record_edit, self._break)
             self._zero = self._loop.time()
-            self.ue = Ue(self._ctx, settings, self._slot.info, memory)
+            self.ue = Ue(self._ctx, settings, self.slot.info, memory)
             self._save()  # So that a file that cannot be written shows before any packet.
             if settings.files.record:
                 from epdg_client.recording.recorder import Recorder
@@ -126,7 +126,7 @@ class Driver:
                     settings.files.record, self.ue, self._seed, lambda: self.now
                 )
         except BaseException:
-            await self._slot.close()
+            await self.slot.close()
             raise
         return self
 
@@ -147,7 +147,7 @@ class Driver:
     @property
     def sqns(self) -> dict[str, int]:
         """By IMSI, the highest SQN that each software USIM has seen."""
-        return dict(self._slot.sqns)
+        return dict(self.slot.sqns)
 
     @property
     def tunnel(self) -> Tunnel | None:
@@ -170,8 +170,8 @@ class Driver:
             raise fault
         if isinstance(command, c.ChangeCard):
             await self.submit(c.Detach())
-            await self._slot.insert(command.settings)
-            command = command._replace(card=self._slot.info)
+            await self.slot.insert(command.settings)
+            command = command._replace(card=self.slot.info)
         if not isinstance(command, c.ChangeCard | c.Configure):
             return await self.submit(command)
         before, self.settings, self._resolver = self.settings, command.settings, None
@@ -180,7 +180,7 @@ class Driver:
         except EpdgError:  # The handset has kept its settings, and what it knows of the card.
             self.settings, self._resolver = before, None
             if isinstance(command, c.ChangeCard):
-                await self._slot.insert(before)
+                await self.slot.insert(before)
             raise
 
     def submit(self, command: c.Command) -> asyncio.Future[Any]:
@@ -335,10 +335,10 @@ class Driver:
                 for server in self._dns().servers:
                     self.on_destination(server.ip)
             self._answer_later(ask, self._dns().resolve(question))
-        elif isinstance(question, AkaChallenge) and self._slot.is_slow:
-            self._answer_later(ask, self._slot.answer(question))
+        elif isinstance(question, AkaChallenge) and self.slot.is_slow:
+            self._answer_later(ask, self.slot.answer(question))
         elif isinstance(question, AkaChallenge):
-            self._input(Answer(ask.id, self._slot.answer_now(question)))
+            self._input(Answer(ask.id, self.slot.answer_now(question)))
         elif isinstance(question, RouteQuestion):
             if self.on_destination:
                 self.on_destination(question.remote)
@@ -386,7 +386,7 @@ class Driver:
 
     def _save(self) -> None:
         if self._state:
-            self._state.save(self.ue.handset.memory, self._slot.sqns)
+            self._state.save(self.ue.handset.memory, self.slot.sqns)
 
     def _save_or_defer(self) -> None:
         try:
@@ -413,4 +413,4 @@ class Driver:
             self._file_error = self._file_error or self._recorder.error
         if self.on_closed:
             await self.on_closed()
-        await self._slot.close()
+        await self.slot.close()

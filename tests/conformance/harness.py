@@ -9,8 +9,9 @@ HELD = {"handover_ip4": "10.45.9.9", "handover_ip6": "2001:db8:4:99::1/64"}
 
 
 async def run(w, *only, regulation="all", imsi=UNKNOWN, ping=None, skip=(), card=True, **options):
-    settings = w.settings(card, **options)
-    suite = Suite(settings, Expected(regulation, imsi, ping), only=only, skip=skip)
+    handsets, move_to = options.pop("handsets", True), options.pop("move_to", None)
+    expected = Expected(regulation, imsi, ping, handsets, move_to)
+    suite = Suite(w.settings(card, **options), expected, only=only, skip=skip)
     seed = f"suite at {w.now}, after {len(w.events)} events".encode()
     await suite.run(w.network, on_event=w.events.append, seed=seed, epoch=EPOCH + w.now)
     return suite

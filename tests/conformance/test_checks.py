@@ -13,6 +13,8 @@ from tests.harness import in_virtual_time, world
 
 HOST = Ping("203.0.113.10")
 MODERN = "aes128gcm16-prfsha256-ecp256"
+# It admits the shipped profiles, and still takes no forbidden algorithm.
+HANDSETS = {"emergency_idrs": ["EMERGENCY", "sos"], "pcscf_attributes": [20, 21, 16389, 16390]}
 
 
 def fault(name):
@@ -63,7 +65,21 @@ BREACHES = [
     ("handover", {"handover": "refuse"}, HELD, "PDN_CONNECTION_REJECTION"),
     ("retransmission", fault("ignore-retransmission"), {}, "not its repeats"),
     ("retransmission", fault("vary-retransmission"), {}, "other octets"),
+    ("ike-fragments", fault("ignore-fragments"), {}, "but not in fragments"),
     ("traffic", fault("drop-traffic"), {"ping": HOST}, "0 of 3"),
+    ("mobike", fault("ignore-move"), {}, "a move to a new port failed"),
+    ("mobike", fault("forget-move"), {}, "pings no longer return"),
+    ("mobike", fault("forget-move"), {"mobike": False}, "pings no longer return"),
+    ("profile-default", {"emergency_idrs": "sos"}, {"idr": "sos"}, "NO_APN_SUBSCRIPTION"),
+    ("profile-android", {"emergency_idrs": "EMERGENCY"}, {}, "NO_APN_SUBSCRIPTION"),
+    ("profile-android", HANDSETS | {"ike": MODERN}, {}, "NO_PROPOSAL_CHOSEN"),
+    ("profile-samsung", HANDSETS | {"esp": "aes128gcm16"}, {}, "NO_PROPOSAL_CHOSEN"),
+    ("profile-samsung", HANDSETS | {"pcscf_attributes": [20, 21]}, {}, "no P-CSCF"),
+    ("resynchronisation", {"aka": {"ignore_auts": True}}, {}, "After AUTS"),
+    ("wrong-res", {"aka": {"any_res": True}}, {}, "got a tunnel"),
+    ("wrong-res", {"aka": {"any_res": True}}, {"eap": "aka-prime"}, "got a tunnel"),
+    ("imei-normal", fault("normal-by-imei"), {}, "asked for ims, and got 10.45"),
+    ("imei-normal", fault("normal-by-imei"), {"apn": "internet"}, "asked for internet"),
     ("child-rekey", fault("refuse-child-rekey"), {}, "NO_PROPOSAL_CHOSEN"),
     ("ike-rekey", fault("refuse-ike-rekey"), {}, "NO_PROPOSAL_CHOSEN"),
     ("liveness", fault("ignore-liveness"), {}, "did not answer"),
@@ -105,7 +121,7 @@ async def test_a_breach_fails(name, epdg, options, words):
 )
 @in_virtual_time
 async def test_a_sound_epdg_passes_all(epdg):
-    async with world(epdg=epdg) as w:
+    async with world(epdg=HANDSETS | epdg) as w:
         suite = await run(w, regulation=epdg.get("regulation", "all"), apn="ims", **HELD)
         assert [(r.check.name, r.evidence) for r in suite.results if r.verdict != "pass"] == []
         assert (suite.error, suite.warnings) == (None, [])
@@ -114,13 +130,63 @@ async def test_a_sound_epdg_passes_all(epdg):
 
 
 @pytest.mark.parametrize(
-    "name", ["ignore-retransmission", "refuse-ike-rekey", "ignore-liveness", "ignore-delete"]
+    ("name", "epdg"),
+    [
+        ("retransmission", fault("ignore-retransmission")),
+        ("ike-rekey", fault("refuse-ike-rekey")),
+        ("liveness", fault("ignore-liveness")),
+        ("delete", fault("ignore-delete")),
+        ("mobike", fault("ignore-move")),
+        ("resynchronisation", {"aka": {"ignore_auts": True}}),
+    ],
 )
 @in_virtual_time
-async def test_one_fault_fails_one_check(name):
-    async with world(epdg=fault(name)) as w:
+async def test_one_fault_fails_one_check(name, epdg):
+    async with world(epdg=HANDSETS | epdg) as w:
         suite = await run(w, **HELD)
-        assert (suite.named("fail"), suite.named("skip")) == ([name.partition("-")[2]], [])
+        assert (suite.named("fail"), suite.named("skip")) == ([name], [])
+
+
+@in_virtual_time
+async def test_what_an_epdg_need_not_do_is_a_plain_skip():
+    async with world(epdg={"mobike": False, "fragmentation": False, "apns": "internet"}) as w:
+        suite = await run(w, handsets=False, **HELD)
+        profiles = [name for name in NAMES if name.startswith("profile-")]
+        assert suite.named("skip") == ["ike-fragments", "mobike", *profiles, "imei-normal"]
+        assert suite.error is None
+
+
+@pytest.mark.parametrize(
+    ("name", "epdg", "options", "words"),
+    [
+        ("wrong-res", {"quirks": "imei-after-failure"}, {}, "went by the IMEI"),
+        ("resynchronisation", {}, {"sqn": 5000, "eap": "aka-prime"}, "1024 ahead"),
+        ("imei-normal", refuse("silence", only="normal"), {}, "got no tunnel"),
+        ("ike-fragments", {"outer_ip": "6"}, {"profile": "android", "idr": "EMERGENCY"}, "576"),
+        ("mobike", {"outer_ip": "6"}, {}, "a new port; pings still come back"),
+    ],
+)
+@in_virtual_time
+async def test_other_lawful_ways_pass(name, epdg, options, words):
+    async with world(epdg=epdg, nat=True) as w:
+        suite = await run(w, name, **options)
+        assert verdicts(suite) == {name: "pass"}, evidence(suite, name)
+        assert words in evidence(suite, name)
+
+
+@in_virtual_time
+async def test_a_move_to_a_second_address():
+    async with world(epdg={"outer_ip": "4"}, raw_esp=True) as w:
+        w.network.set_client_addresses(["192.0.2.10", "192.0.2.77"])
+        sources = []
+        w.network.taps.append(lambda datagram: sources.append(datagram.source.ip))
+        suite = await run(w, "mobike", "delete", move_to="192.0.2.77")
+        assert suite.named("pass") == ["mobike", "delete"]
+        assert ("192.0.2.77" in sources, sources[-2]) == (True, "192.0.2.10")
+        for address, words in ("192.0.2.10", "already"), ("192.0.2.78", "no address"):
+            suite = await run(w, "mobike", "delete", move_to=address)
+            assert (suite.error.code, suite.named("pass")) == ("checks-blocked", ["delete"])
+            assert words in evidence(suite, "mobike")
 
 
 @pytest.mark.parametrize("name", ["child-rekey", "ike-rekey"])
@@ -156,6 +222,9 @@ async def test_a_rekey_that_stops_the_traffic_fails(name):
         ("traffic", fault("drop-traffic"), {}, "--ping"),
         ("traffic", {"ip": "6"}, {"ping": HOST}, "no IPv4 address"),
         ("delete", fault("untrusted-ca"), {}, "(untrusted-ca)"),
+        ("wrong-res", {}, {"card": False}, "--sim"),
+        ("wrong-res", fault("untrusted-ca"), {}, "(untrusted-ca)"),
+        ("imei-normal", {"emergency_idrs": "ims"}, {"idr": "ims"}, "--apn"),
         ("imei-only", {}, {"regulation": None}, "--regulation"),
         ("imei-only", fault("untrusted-ca"), {}, "before the ePDG had decided"),
         ("imei-only", {"emergency_idrs": "sos"}, {}, "emergency attach failed"),

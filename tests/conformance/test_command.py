@@ -93,6 +93,7 @@ def test_the_list_needs_no_phone_and_is_in_the_manual():
         (("--only", "handovr"), "try handover"),
         (("--only", "delete", "--skip", "delete"), "no check to run"),
         (("--regulation", "most"), "valid-imsi"),
+        (("--move-to", "wlan1"), "--move-to"),
         (("--unknown-imsi", "12"), "--unknown-imsi"),
         (("--html", "/dev/null/a.html"), "cannot be written"),
         (("--state", "/dev/null/state"), "state"),
@@ -105,9 +106,10 @@ def test_bad_input(arguments, words):
 
 
 def test_the_recording_replays(phone, tmp_path):
-    only = "retransmission,ike-rekey,imei-only,unknown-imsi"
+    only = "retransmission,ike-rekey,imei-only,unknown-imsi,mobike,ike-fragments,wrong-res"
+    only += ",resynchronisation,profile-default"
     options = ("--regulation", "all", "--unknown-imsi", "001019000000001", "--only", only)
     status, result = run_json("check", *phone, *options, "--record", tmp_path / "record")
-    assert (status, result["passed"]) == (0, 4)
+    assert (status, result["passed"]) == (0, 9)
     status, result = run_json("replay", tmp_path / "record")
     assert (status, result["error"]) == (0, None)

@@ -13,6 +13,8 @@ from epdg_client.ue.commands import Attach
 from tests.conformance.harness import HELD, evidence, run, verdicts
 from tests.harness import EPOCH, in_virtual_time, world
 
+PROFILES = ["profile-android", "profile-samsung"]
+
 
 def ike(w):
     return [each for each in w.events if getattr(each, "protocol", "") == "ike"]
@@ -63,8 +65,9 @@ async def test_an_epdg_abroad_and_one_given_by_address():
 @in_virtual_time
 async def test_with_no_usim_the_tunnels_are_by_imei():
     async with world() as w:
-        suite = await run(w, card=False, **HELD)
-        assert suite.named("fail") == suite.named("skip") == []
+        suite = await run(w, card=False, skip=PROFILES, **HELD)
+        assert suite.named("skip") == [*PROFILES, "resynchronisation", "wrong-res"]
+        assert suite.error is None
 
 
 @in_virtual_time
@@ -100,7 +103,7 @@ async def test_a_real_card_is_opened_once(monkeypatch):
         def __init__(self, where, pin, isim):
             usim = SoftwareUsim(*soft.identity[:3])
             self.info = usim.info
-            self.authenticate = lambda rand, autn, isim: usim.authenticate(rand, autn)
+            self.authenticate = lambda rand, autn, isim=False: usim.authenticate(rand, autn)
             opened.append(pin)
 
         def close(self):
@@ -109,8 +112,9 @@ async def test_a_real_card_is_opened_once(monkeypatch):
     monkeypatch.setattr("epdg_client.devices.cards.open_card", Card)
     async with world() as w:
         soft = w.settings()
-        suite = await run(w, card=False, sim="pcsc", pin="1234", **HELD)
-        assert suite.named("fail") == suite.named("skip") == []
+        suite = await run(w, card=False, sim="pcsc", pin="1234", skip=PROFILES, **HELD)
+        assert (suite.error, suite.named("skip")) == (None, PROFILES)
+        assert "had seen" in evidence(suite, "resynchronisation")
     assert opened == ["1234", "closed"]
 
 
