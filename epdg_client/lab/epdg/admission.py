@@ -103,7 +103,8 @@ def _unknown_idr(spec: EpdgSpec, idr: str | None) -> str:
     if idr is None:
         return f"it sent no IDr, and there is no default APN; {setting('apns', 'ims')}"
     name = network_identifier(idr)
-    if not spec.handsets and name in (*spec.apns, "sos", "emergency"):
+    usual = ["sos"] if spec.emergency_idrs == EpdgSpec().emergency_idrs else []
+    if not spec.handsets and name in (*spec.apns, *usual, *map(str.lower, spec.emergency_idrs)):
         return f"it sent the IDr {idr}; {setting('handsets', True)}"
     as_apn = setting("apns", [*spec.apns, name if spec.handsets else idr.lower()])
     return f"it sent the IDr {idr}; {as_apn}; as an emergency, {_as_emergency(spec, idr)}"

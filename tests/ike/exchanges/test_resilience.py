@@ -49,7 +49,7 @@ async def test_a_refused_temporary_identity_gives_way_to_the_imsi(
     tmp_path, monkeypatch, notify, kind
 ):
     def objection(spec, core, ue):
-        return None if ue.idi.startswith("0") else NotifyType[notify]
+        return None if ue.idi.startswith("0") else (NotifyType[notify], "it is temporary")
 
     monkeypatch.setattr(admission, "objection", objection)
     async with world(epdg={"aka": {kind: True}}) as w:

@@ -104,6 +104,7 @@ async def test_classic_rsa_has_the_hash_that_the_client_can_expect(tmp_path, ann
         ({}, {"esp": OLD["esp"]}, Attach(), "offered 3des-aesxcbc"),
         ({}, {"profile": "samsung"}, Attach(), "the IDr sos"),
         ({}, {}, Attach(APN_FQDN), f"the IDr {APN_FQDN}"),
+        ({"emergency_idrs": "112"}, {"idr": "sos"}, Attach(), "the IDr sos"),
         ({}, {}, Attach("mms"), "the IDr mms"),
         ({}, {"card": False, "idr": "ims"}, Attach(), "the APN ims with an IMEI alone"),
         ({"regulation": "valid-imsi"}, {"card": False}, Attach(), "an IMEI alone"),
