@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+import os
 import shlex
+import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
-from epdg_client.base.errors import InputError
+from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.identities import TEST_IMEI
 from epdg_client.base.text import printable
-from epdg_client.cli.output import finish, json_option, warn
+from epdg_client.cli.output import expectations, finish, json_option, warn
 from epdg_client.config import values
 
 if TYPE_CHECKING:
@@ -21,7 +23,30 @@ if TYPE_CHECKING:
     from epdg_client.lab.spec import LabSpec
 
 
-@click.command("lab")
+class _WithGuest(click.Command):
+    """Takes what follows `--` as a command to run."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        at = args.index("--") if "--" in args else len(args)
+        guest = args[at + 1 :]
+        if args[at:] == ["--"]:
+            raise click.UsageError("No command follows --.", ctx)
+        if len(guest) == 1 and _is_lab_file(Path(guest[0])):  # `lab -- FILE`, as in any command.
+            at, guest = len(args), []
+        rest = super().parse_args(ctx, args[:at])
+        ctx.params["guest"] = guest
+        return rest
+
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        return [*super().collect_usage_pieces(ctx), "[-- COMMAND...]"]
+
+
+def _is_lab_file(path: Path) -> bool:
+    data = os.access(path, os.R_OK) and not os.access(path, os.X_OK)
+    return path.suffix == ".toml" or (data and path.suffix not in (".sh", ".py"))
+
+
+@click.command("lab", cls=_WithGuest)
 @click.argument("file", required=False)
 @click.option("--replay", metavar="CAPTURE", help="Answer as the ePDG in this capture did.")
 @click.option("--keys", metavar="DIR|LOG", help="The capture's keys. Default: beside it.")
@@ -35,10 +60,15 @@ if TYPE_CHECKING:
 @click.option("--quiet", is_flag=True, help="Show no line for each attach.")
 @click.option("--verbose", is_flag=True, help="Show each IKE and SIP message too.")
 @json_option
-def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given: Any) -> None:
+def command(
+    file: str | None, guest: list[str], quiet: bool, verbose: bool, as_json: bool, **given: Any
+) -> None:
     """Run the embedded DNS server, ePDGs and IMS on loopback.
 
     FILE describes the lab in TOML. Without it there is one faultless ePDG, for PLMN 001-01.
+
+    With a COMMAND the lab runs until that ends, and ends with its status. EPDG_CONFIG then names
+    a subscriber of the lab, so epdg-client needs no options there.
     """
     import asyncio
 
@@ -57,11 +87,15 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
     )
     dns = option("dns", partial(values.parse_endpoint, port=53), None)
     folder = option("write", values.parse_path, None)
+    if guest and given["duration"] is not None:
+        message = "With a command the lab stops when that ends, not after --duration."
+        raise InputError("option-conflict", message, "Drop it, or put it after the command.")
+    aside = as_json or bool(guest)  # Standard output is the result's, or the command's.
     spec = parse_lab_spec({}) if file is None else read_lab_spec(file)
     for doubt in unit_doubts(spec):
         warn(doubt)
     if given["replay"] is not None:
-        spec = _imitating(spec, given, as_json)
+        spec = _imitating(spec, given, aside)
     elif stray := next((key for key in ("keys", "session", "ignore") if given[key]), None):
         message = f"--{stray} has no effect without --replay."
         raise InputError("option-conflict", message, "Name the capture with --replay.")
@@ -70,7 +104,7 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
         if isinstance(event, Trace):
             event = Note(event.at, f"{'->' if event.sent else '<-'} {event.peer}  {event.summary}")
         if isinstance(event, Note):
-            click.echo(f"{event.at:9.3f}  {name}  {printable(event.text)}", err=as_json)
+            click.echo(f"{event.at:9.3f}  {name}  {printable(event.text)}", err=aside)
 
     async def serve() -> dict[str, Any]:
         with stop_signal() as stopped:
@@ -80,8 +114,10 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
                 ports=ports,
                 dns=dns,
                 tracing=verbose,
-                on_event=None if quiet else show,
+                on_event=None if quiet or (guest and not verbose) else show,
             ) as lab:
+                if guest:
+                    return await _host(lab, guest, folder, as_json)
                 if folder:
                     write_files(lab, folder)
                 click.echo(_instructions(lab, folder), err=as_json)
@@ -89,12 +125,35 @@ def command(file: str | None, quiet: bool, verbose: bool, as_json: bool, **given
                 return describe(lab)
 
     result = asyncio.run(serve())
+    if guest:
+        _finish_as_guest(guest, as_json, result)
     attaches = sum(each["attaches"] for each in result["epdgs"])
     click.echo(f"The lab has stopped. Attaches: {attaches}.", err=as_json)
     finish(as_json, None, **result)
 
 
-def _imitating(spec: LabSpec, given: dict[str, Any], as_json: bool) -> LabSpec:
+async def _host(lab: Lab, argv: list[str], folder: str | None, as_json: bool) -> dict[str, Any]:
+    import tempfile
+
+    from epdg_client.lab import guest
+    from epdg_client.lab.standalone import describe, write_files
+
+    with tempfile.TemporaryDirectory(prefix="epdg-lab-") as temporary:
+        write_files(lab, folder or temporary)
+        variables = guest.environment(folder or temporary, warn)
+        status = await guest.run(argv, variables, stdout=2 if as_json else None)
+    return describe(lab) | {"command_status": status}
+
+
+def _finish_as_guest(argv: list[str], as_json: bool, result: dict[str, Any]) -> NoReturn:
+    status = result["command_status"]
+    if not (as_json or expectations):
+        sys.exit(status)
+    message = f"The command {printable(argv[0])!r} ended with status {status}."
+    finish(as_json, EpdgError("command-failed", message) if status else None, **result)
+
+
+def _imitating(spec: LabSpec, given: dict[str, Any], aside: bool) -> LabSpec:
     from epdg_client.config.tables import own_value
     from epdg_client.replaying.captured import choose_session
     from epdg_client.replaying.either import capture_at, session_number
@@ -114,7 +173,7 @@ def _imitating(spec: LabSpec, given: dict[str, Any], as_json: bool) -> LabSpec:
     spec = lab_like(session, spec)
     suites = (("IKE", session.ike_suite), ("ESP", session.esp_suite))
     takes = "".join(f", {name} {suite}" for name, suite in suites if suite)
-    click.echo(f"Answering as in session {session.number}: {session.outcome}{takes}.", err=as_json)
+    click.echo(f"Answering as in session {session.number}: {session.outcome}{takes}.", err=aside)
     return spec
 
 
