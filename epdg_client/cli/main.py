@@ -1,5 +1,6 @@
 """The `epdg-client` command. A subcommand's module is imported only when it is needed."""
 
+import functools
 import importlib
 import os
 import sys
@@ -16,15 +17,29 @@ COMMANDS = (
 )
 
 
+def _show_help(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        from epdg_client.cli.help import help_text
+
+        click.echo(help_text(ctx))
+        ctx.exit()
+
+
+_with_help = click.help_option("-h", "--help", callback=_show_help)
+
+
+@functools.cache
+def _command(name: str) -> click.Command:
+    command: click.Command = importlib.import_module(f"epdg_client.cli.{name}").command
+    return _with_help(command)
+
+
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        command: click.Command = importlib.import_module(f"epdg_client.cli.{cmd_name}").command
-        return command
+        return _command(cmd_name) if cmd_name in COMMANDS else None
 
 
 @click.group(
@@ -33,6 +48,7 @@ class _LazyGroup(click.Group):
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="epdg-client")
+@_with_help
 def group() -> None:
     """Play a phone that makes an emergency attach and call over Wi-Fi.
 
@@ -49,7 +65,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         sys.exit(group.main(arguments, "epdg-client", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
+        from epdg_client.cli.help import help_text
+
+        click.echo(help_text(error.ctx), err=True)
         sys.exit(2)
     except click.ClickException as error:
         expectations.clear()  # A command line that was not understood has tested nothing.

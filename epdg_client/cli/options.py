@@ -66,16 +66,6 @@ class PhoneCommand(click.Command):
         options_given.update({key: value for key, value in ctx.params.items() if value is not None})
         return super().invoke(ctx)
 
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
-                title = parameter.group if isinstance(parameter, _Grouped) else "Options"
-                sections.setdefault(title, []).append(row)
-        for title, rows in sections.items():
-            with formatter.section(title):
-                formatter.write_dl(rows)
-
 
 def _as_click(option: Option, groups: Collection[str]) -> click.Option:
     extra: dict[str, Any] = {"metavar": option.metavar, "multiple": option.kind == "repeatable"}
