@@ -9,7 +9,7 @@ EXTRAS_test := [test]
 EXTRAS_lint := [lint]
 EXTRAS_interop := [test,pcsc,modem,locust]
 
-.PHONY: demo test lint interop bench fuzz simulate pcaps docs peers
+.PHONY: demo test lint interop bench fuzz simulate pcaps peers
 .NOTPARALLEL:
 
 demo: $(VENV)/base.stamp
@@ -35,9 +35,6 @@ fuzz: $(VENV)/fuzz.stamp
 
 simulate: $(VENV)/test.stamp
 	$(BIN)/python -m tests.simulation
-
-docs: $(VENV)/test.stamp
-	$(BIN)/python -m tests.config.option_tables
 
 pcaps: peers $(VENV)/test.stamp
 	$(BIN)/python -m tests.interop.make_pcaps

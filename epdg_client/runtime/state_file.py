@@ -1,4 +1,4 @@
-"""The state file, which keeps a phone switched on between runs. docs/state.md has its format."""
+"""The state file, which keeps a phone switched on between runs. docs/attach.md has its format."""
 
 import contextlib
 import json
