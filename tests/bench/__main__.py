@@ -7,17 +7,20 @@ import tempfile
 from pathlib import Path
 
 import epdg_client
-from tests.bench import attach, esp, storm, traffic
+from tests.bench import attach, decode, esp, storm, sweep, traffic
 
 BENCHMARKS = {
     "own-time": attach.own_time,
     "start": attach.start,
     "silent": attach.silent,
     "move": traffic.move,
-    "throughput": traffic.throughput,
+    "iperf3": traffic.iperf3,
+    "ping": traffic.ping,
     "esp": esp.esp,
     "attaches": storm.attaches,
     "scale": storm.scale,
+    "decode": decode.decode,
+    "sweep": sweep.sweep,
 }
 
 

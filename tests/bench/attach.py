@@ -61,7 +61,7 @@ def own_time(folder, rounds):
     gaps = gaps_by_attach(frames)[2:]
     assert len(gaps) == 8 * rounds and {len(each) for each in gaps} == {4}, gaps
     ours, theirs = gaps[::2], gaps[1::2]
-    yield Figure("Own time in an attach", "ms", [*map(sum, ours)], [*map(sum, theirs)], 1)
+    yield Figure("Own time in an attach", "ms", [*map(sum, ours)], [*map(sum, theirs)], 0.7)
     steps = "keys", "certificate", "second EAP round", "AUTH"
     for n, step in enumerate(steps):
         yield Figure(f"of it: {step}", "ms", [g[n] for g in ours], [g[n] for g in theirs])

@@ -14,18 +14,24 @@ def _seconds(task):
     return int((task / "schedstat").read_text().split()[0]) / 1e9
 
 
+def _epdg_seconds(lab):
+    threads = Path("/proc", Path(lab.env["dir"], "charon.pid").read_text().strip(), "task")
+    return sum(map(_seconds, threads.iterdir()))
+
+
 def _held(lab, argv, attaches):
-    """Return the CPU seconds and resident bytes of a run that has come to hold its tunnels."""
+    """Run until all tunnels are held. Return our CPU seconds and bytes, and the ePDG's seconds."""
+    before = _epdg_seconds(lab)
     load = lab.popen([*argv, "--attaches", attaches, "--workers", 1, "--hold", "inf"])
     assert "Holding" in (line := load.stderr.readline()), line
     worker = Path(f"/proc/{load.pid}/task/{load.pid}/children").read_text().strip()
     folders = [Path("/proc", str(pid)) for pid in (load.pid, worker)]
-    seconds = sum(map(_seconds, folders))
+    seconds, theirs = sum(map(_seconds, folders)), _epdg_seconds(lab) - before
     memory = int(re.search(r"VmRSS:\s*(\d+)", (folders[1] / "status").read_text())[1]) * 1024
     load.terminate()
     result = json.loads(load.communicate(timeout=300)[0])
     assert result["attached"] == result["tunnels"]["detached"] == attaches, result
-    return seconds, memory
+    return seconds, memory, theirs
 
 
 def _each(lab, argv, attaches):
@@ -34,21 +40,12 @@ def _each(lab, argv, attaches):
     return [(b - a) / (attaches - 1) for a, b in zip(one, many, strict=True)]
 
 
-def _epdg_seconds(folder):
-    threads = Path("/proc", (folder / "charon.pid").read_text().strip(), "task")
-    return sum(map(_seconds, threads.iterdir()))
-
-
 def attaches(folder, rounds):
     with PeerLab(folder, "--pool4", "10.64.0.0/20") as lab:
         argv = lab.client_argv("load", *ALGORITHMS, "--epdg", lab.env["epdg4"])
-        ours, theirs = [], []
-        for _ in range(rounds):
-            before = _epdg_seconds(folder)
-            ours.append(1 / _each(lab, argv, 1000)[0])
-            theirs.append(1001 / (_epdg_seconds(folder) - before))
-    yield Figure("Attaches per second of CPU", "", ours, limit=400, at_least=True)
-    yield Figure("The same for strongSwan as the ePDG, with the detach", "", theirs)
+        runs = [_each(lab, argv, 1000) for _ in range((rounds + 1) // 2)]
+    ours, theirs = ([run[n] * 1e3 for run in runs] for n in (0, 2))
+    yield Figure("CPU for an attach under `load`", "ms", ours, theirs, 0.4)
 
 
 def scale(folder, rounds):
@@ -60,6 +57,6 @@ def scale(folder, rounds):
         argv += ["--epdg", "127.0.0.10", "--json"]
         runs = [[_each(lab, argv, n) for n in (1000, 10_000)] for _ in range((rounds + 1) // 2)]
     few, many = zip(*runs, strict=True)
-    yield Figure("Memory per held tunnel", "kB", [size / 1e3 for _, size in many], limit=50)
-    costs = ([seconds * 1e3 for seconds, _ in each] for each in (many, few))
+    yield Figure("Memory per held tunnel", "kB", [size / 1e3 for _, size, _ in many], limit=50)
+    costs = ([seconds * 1e3 for seconds, _, _ in each] for each in (many, few))
     yield Figure("CPU per attach, 10,000 tunnels against 1,000", "ms", *costs, 1.2)

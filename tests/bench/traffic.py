@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 import signal
+from statistics import median
 
 from tests.bench.figure import Figure
 from tests.bench.strongswan import ALGORITHMS, strongswan_attached
@@ -24,26 +25,38 @@ def _ours(lab, folder):
     client.end(signal.SIGTERM)
 
 
-def _measure(lab):
-    host = lab.env["host4"]
-    reports = (run(lab, f"iperf3 -J -c {host} -t {SECONDS} {way}") for way in ("", "-R"))
-    rates = [json.loads(each)["end"]["sum_received"]["bits_per_second"] / 1e6 for each in reports]
-    times = sorted(map(float, re.findall(r"time=(\S+)", run(lab, f"ping -c 51 -i 0.01 {host}"))))
-    return *rates, times[len(times) // 2]
-
-
-def throughput(folder, rounds):
+def _in_turns(folder, rounds, measure):
+    """Return our samples and strongSwan's. Each has a new tunnel."""
     ours, theirs = [], []
     with PeerLab(folder) as lab:
         for _ in range(rounds):
             with _ours(lab, folder):
-                ours.append(_measure(lab))
+                ours.append(measure(lab))
             with strongswan_attached(lab):
-                theirs.append(_measure(lab))
-    up, down, rtt = zip(zip(*ours, strict=True), zip(*theirs, strict=True), strict=True)
-    yield Figure("iperf3 through `--tun`, up", "Mbit/s", *up, 1, at_least=True)
-    yield Figure("iperf3 through `--tun`, down", "Mbit/s", *down, 1, at_least=True)
-    yield Figure("Ping through `--tun`", "ms", *rtt)
+                theirs.append(measure(lab))
+    return ours, theirs
+
+
+def _rates(lab):
+    host = lab.env["host4"]
+    reports = (run(lab, f"iperf3 -J -c {host} -t {SECONDS} {way}") for way in ("", "-R"))
+    return [json.loads(each)["end"]["sum_received"]["bits_per_second"] / 1e6 for each in reports]
+
+
+def _round_trip(lab):
+    replies = run(lab, f"ping -c 101 -i 0.01 {lab.env['host4']}")
+    return median(map(float, re.findall(r"time=(\S+)", replies)))
+
+
+def iperf3(folder, rounds):
+    ours, theirs = _in_turns(folder, rounds, _rates)
+    for n, way in enumerate(("up", "down")):
+        samples = [each[n] for each in ours], [each[n] for each in theirs]
+        yield Figure(f"iperf3 through `--tun`, {way}", "Mbit/s", *samples, 1.3, at_least=True)
+
+
+def ping(folder, rounds):
+    yield Figure("Ping through `--tun`", "ms", *_in_turns(folder, 2 * rounds, _round_trip), 1.1)
 
 
 def move(folder, rounds):

@@ -16,7 +16,7 @@ LAB = """
 """
 TESTS = """
     gcc libc6-dev libopencore-amrnb0 libpcsclite-dev libsox-fmt-base pcscd python3-dev python3-venv
-    sox swig tshark util-linux vsmartcard-vpcd
+    sox swig time tshark util-linux vsmartcard-vpcd
     baresip-core libopencore-amrwb0 libvo-amrwbenc0 linphone-cli chromium fonts-dejavu-core
 """
 PACKAGES = (LAB + TESTS).split()
