@@ -1,5 +1,6 @@
 """Addresses and datagrams. An address is its canonical text, as sockets give it."""
 
+import functools
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ def pack_ip(ip: str) -> bytes:
     return inet_pton(AF_INET6 if ":" in ip else AF_INET, ip)
 
 
+@functools.lru_cache(1024)  # Every packet needs two, and a few addresses make most of them.
 def unpack_ip(packed: bytes) -> str:
     """Return the text of 4 or 16 octets."""
     return inet_ntop(AF_INET if len(packed) == 4 else AF_INET6, packed)

@@ -1,5 +1,6 @@
 """Reads a capture as a stream of explained frames. Memory does not grow with the file."""
 
+import functools
 import ipaddress
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -10,7 +11,8 @@ from epdg_client.base.net import ESP, UDP, Datagram, Endpoint
 from epdg_client.base.text import printable
 from epdg_client.capture import layers
 from epdg_client.capture.esp import HEADER_SIZE, EspReader, describe_header
-from epdg_client.capture.frame import Content, Frame, Recent
+from epdg_client.capture.flows import Flows
+from epdg_client.capture.frame import MAX_REMEMBERED, Content, Frame, Recent
 from epdg_client.capture.ike import IkeReader, header_of, looks_like_ike
 from epdg_client.capture.inner import BrokenSipError, InnerTraffic
 from epdg_client.capture.keying.problems import KeyProblems
@@ -59,6 +61,7 @@ class Decoder:
         self._keys = KeyTables.find(capture, keys)
         self._problems = KeyProblems(self._keys)
         self._ip = IpReader()
+        self._flows = Flows()
         self._names = Names()
         self._ike = IkeReader(self._keys, self._problems)
         self._esp = EspReader(self._keys, self._problems)
@@ -82,11 +85,18 @@ class Decoder:
                 self.packets += 1
                 if self.packets == 1:
                     start = record.time
-                for frame in self._record(record, record.time - start):
-                    if isinstance(frame, Frame):
-                        yield frame
-                    else:
+                self._problems.frame, time = self.packets, record.time - start
+                if datagram := self._flows.find(record):
+                    yield self._frame(datagram, self._esp.read(datagram, time), time, ())
+                    continue
+                for frame in self._record(record, time):
+                    if isinstance(frame, str):
                         self.skipped.add(frame)
+                        continue
+                    content = frame.content
+                    if content.protocol == "esp" and content.decrypted and not frame.encapsulation:
+                        self._flows.learn(record, frame.datagram)
+                    yield frame
         except DamagedCaptureError as error:
             whole = False
             self._warn(
@@ -99,7 +109,6 @@ class Decoder:
     def _record(self, record: Record, time: float) -> list[Frame | str]:
         """Return the frames, and the kind of each packet that is skipped."""
         link_type, snapped = record.link_type, len(record.data) < record.wire_size
-        self._problems.frame = self.packets
         if links.is_known(link_type):
             layer = layers.of_link(link_type, record.data)
         elif link_type in layers.WLAN_LINKS:
@@ -241,8 +250,7 @@ class Decoder:
     def _read_esp(self, datagram: Datagram, time: float, whole: bool) -> Content:
         if not whole:
             return Content("esp", describe_header(datagram.data), True, problem=_SNAPPED)
-        source, destination, data, _ = datagram
-        return self._esp.read(IpPacket(source.ip, destination.ip, ESP, data), time)
+        return self._esp.read(datagram, time)
 
     def _from_ue(self, datagram: Datagram, content: Content) -> bool:
         source, destination, data, _ = datagram
@@ -347,6 +355,7 @@ def read_sessions(capture: Path, keys: Path | None, number: int | None = None) -
     )
 
 
+@functools.lru_cache(MAX_REMEMBERED)
 def _likeness_to_ue(end: Endpoint) -> tuple[bool, bool, int, str]:
     """A guess for a capture that begins after the attach. The two directions never agree."""
     private = ipaddress.ip_address(end.ip).is_private

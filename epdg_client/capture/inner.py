@@ -1,14 +1,15 @@
 """Explains what a tunnel holds: ICMP, DNS, SIP over UDP and TCP, and RTP. SIP may have none."""
 
+import functools
 import re
 import struct
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import UDP, Endpoint
 from epdg_client.base.text import printable, shown
-from epdg_client.capture.frame import Inner, Recent
+from epdg_client.capture.frame import MAX_REMEMBERED, Inner, Recent
 from epdg_client.capture.names import DNS_PORT, describe_dns, parse_dns
-from epdg_client.capture.packets import FIN, RST, SYN, Segment, read_tcp, read_udp
+from epdg_client.capture.packets import FIN, RST, SYN, Segment, ends_of, read_tcp, read_udp
 from epdg_client.capture.sip import explain_sip
 from epdg_client.ims.sip import message as sip
 from epdg_client.inner.icmp import Echo, parse_icmp
@@ -67,16 +68,16 @@ class InnerTraffic:
 
     def describe(self, packet: IpPacket) -> Inner:
         """Raises MalformedError."""
-        if packet.protocol == UDP:
+        source, destination, protocol, _, _ = packet
+        if protocol == UDP:
             return self._udp(packet)
-        if packet.protocol == TCP:
+        if protocol == TCP:
             return self._tcp(read_tcp(packet))
-        route = f"{packet.source} > {packet.destination}"
-        ends = Endpoint(packet.source, 0), Endpoint(packet.destination, 0)
-        if packet.protocol in (ICMP, ICMPV6):
+        sender, receiver = ends_of(source, destination)
+        if protocol in (ICMP, ICMPV6):
             what, detail = _icmp(packet)
-            return Inner("icmp", f"ICMP {what}, {route}", *ends, detail)
-        return Inner("ip", f"IP protocol {packet.protocol}, {route}", *ends)
+            return Inner("icmp", f"ICMP {what}, {source} > {destination}", sender, receiver, detail)
+        return Inner("ip", f"IP protocol {protocol}, {source} > {destination}", sender, receiver)
 
     def may_be_sip(self, packet: IpPacket) -> bool:
         """A quick test, for traffic outside a tunnel."""
@@ -96,7 +97,7 @@ class InnerTraffic:
         ports = source.port, destination.port
         if DNS_PORT in ports and (message := parse_dns(data)):
             return Inner("dns", describe_dns(message), *ends, message)
-        route = f"{source} > {destination}"
+        route = _route(source, destination)
         if len(data) >= 8 and data[0] >> 6 == 2 and any(port in self._media for port in ports):
             kind, sequence = _RTP.unpack_from(data)
             if 192 <= kind <= 223:  # RFC 5761 4
@@ -138,14 +139,19 @@ class InnerTraffic:
         flags = [n for bit, n in ((SYN, "SYN"), (FIN, "FIN"), (RST, "RST")) if segment.flags & bit]
         detail = {"flags": flags, "size": len(segment.data)}
         what = " ".join(flags) or (f"{len(segment.data)} octets" if segment.data else "ACK")
-        return Inner("tcp", f"TCP {what}, {key[0]} > {key[1]}", *key, detail)
+        return Inner("tcp", f"TCP {what}, {_route(*key)}", *key, detail)
+
+
+@functools.lru_cache(MAX_REMEMBERED)
+def _route(source: Endpoint, destination: Endpoint) -> str:
+    return f"{source} > {destination}"
 
 
 def _icmp(packet: IpPacket) -> tuple[str, Echo | dict[str, int]]:
     message = parse_icmp(packet)
+    if isinstance(message, Echo):
+        return f"echo {'reply' if message.reply else 'request'} seq {message.sequence}", message
     detail = {"type": packet.payload[0], "code": packet.payload[1]}
     if message is None:
         return f"type {packet.payload[0]}", detail
-    if isinstance(message, Echo):
-        return f"echo {'reply' if message.reply else 'request'} seq {message.sequence}", message
     return f"{message.kind} (MTU {message.mtu})" if message.mtu else message.kind, detail

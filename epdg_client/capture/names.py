@@ -21,11 +21,12 @@ _RELATED = re.compile(rb"3gppnetwork|epdg|vowifi", re.I)
 _PLMN = re.compile(r"\bmnc\d{3}\.mcc\d{3}\b")
 _VISITED = re.compile(r"\bmcc(\d{3})\.visited-country\.")
 _ADDRESS_TYPES = (1, 28)
+_ONE_QUESTION = b"\0\1"
 
 
 def parse_dns(data: bytes) -> Message | None:
     """Return a message with one question, or None if `data` is anything else."""
-    if data[4:6] != b"\0\1":
+    if data[4:6] != _ONE_QUESTION:
         return None
     import dns.exception
     import dns.message
@@ -79,6 +80,8 @@ class Names:
 
     def read(self, datagram: Datagram) -> Content | None:
         """Learn from any answer. Return content only for a name that looks like an ePDG's."""
+        if datagram.data[4:6] != _ONE_QUESTION:  # Far quicker than the search.
+            return None
         related = _RELATED.search(datagram.data)
         if not related and datagram.source.port != DNS_PORT:
             return None

@@ -1,5 +1,6 @@
 """IP, UDP and TCP as a capture holds them. Checksums are often left to the network card."""
 
+import functools
 import math
 import struct
 from typing import NamedTuple
@@ -7,12 +8,20 @@ from typing import NamedTuple
 from epdg_client.base.context import Context
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import Datagram, Endpoint
+from epdg_client.capture.frame import MAX_REMEMBERED
 from epdg_client.inner.ip import IpPacket, parse_packet
 from epdg_client.inner.reassembly import Reassembler
+
+Ends = tuple[Endpoint, Endpoint]
 
 FIN, SYN, RST = 1, 2, 4
 _UDP = struct.Struct("!HHH2x")
 _TCP = struct.Struct("!HHI4xBB6x")
+
+
+@functools.lru_cache(MAX_REMEMBERED)
+def ends_of(source: str, destination: str, source_port: int = 0, port: int = 0) -> Ends:
+    return Endpoint(source, source_port), Endpoint(destination, port)
 
 
 class Segment(NamedTuple):
@@ -52,7 +61,7 @@ def read_udp(packet: IpPacket) -> tuple[Datagram, bool]:
     if len(packet.payload) < _UDP.size:
         raise MalformedError("the UDP header is cut short")
     source, destination, length = _UDP.unpack_from(packet.payload)
-    ends = Endpoint(packet.source, source), Endpoint(packet.destination, destination)
+    ends = ends_of(packet.source, packet.destination, source, destination)
     return Datagram(*ends, packet.payload[_UDP.size : length]), length <= len(packet.payload)
 
 
@@ -60,5 +69,5 @@ def read_tcp(packet: IpPacket) -> Segment:
     if len(packet.payload) < _TCP.size:
         raise MalformedError("the TCP header is cut short")
     source, destination, sequence, offset, flags = _TCP.unpack_from(packet.payload)
-    ends = Endpoint(packet.source, source), Endpoint(packet.destination, destination)
+    ends = ends_of(packet.source, packet.destination, source, destination)
     return Segment(*ends, sequence, flags, packet.payload[max(_TCP.size, (offset >> 4) * 4) :])

@@ -31,6 +31,7 @@ class Tracker:
     ) -> None:
         self.sessions: list[Session] = []
         self.count = 0
+        self._counts_pings = False  # Until a session is kept.
         self._names, self._keep, self._on_ike, self._on_sip = names, keep, on_ike, on_sip
         self._by_spi: Recent[bytes, Session] = Recent()  # An IKE initiator's, or one of ESP.
         self._by_ends: Recent[Hashable, Session] = Recent()  # Outer ends, or the inner address.
@@ -43,8 +44,9 @@ class Tracker:
         content = frame.content
         if content.protocol == "ike":
             self._ike(frame)
-        elif content.carried and content.inner in ("sip", "icmp", "tcp"):
-            self._inner(frame, content.carried)
+        elif (inner := content.carried) and content.inner in ("sip", "icmp", "tcp"):
+            if self._counts_pings or type(inner.detail) is not Echo:
+                self._inner(frame, inner)
         elif content.problem and (session := self._by_spi.get(frame.datagram.data[:4])):
             session.unread = session.unread or (frame.number, content.problem)
 
@@ -61,6 +63,7 @@ class Tracker:
 
     def _begin(self, session: Session) -> Session:
         self.count += 1
+        self._counts_pings |= self._keep(session)
         if len(self.sessions) < MAX_LISTED or self._keep(session):
             self.sessions.append(session)
         return session

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import json
 import sys
@@ -14,12 +15,16 @@ import click
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.output_files import check_writable, write_report
 from epdg_client.cli.output import SCHEMA, expectations, finish, json_option, outcome, warn
+from epdg_client.cli.startup import collector_paused, resume_collector
 
 if TYPE_CHECKING:
     from epdg_client.capture.decode import Decoder
     from epdg_client.capture.frame import Frame
     from epdg_client.capture.rules.findings import Finding
 
+_RUNG = "%6d %9.3f  %s  %s"  # Twice as quick as an f-string with widths.
+_RTP_SHOWN = 2
+_LINES_A_WRITE = 256
 _COLOURS = {"pass": "green", "fail": "red", "skip": "yellow"}
 
 
@@ -34,6 +39,7 @@ _COLOURS = {"pass": "green", "fail": "red", "skip": "yellow"}
 )
 @click.option("--junit", metavar="FILE", help="Write the verdicts as JUnit XML.")
 @json_option
+@collector_paused()
 def command(capture: Path, keys: Path | None, junit: str | None, as_json: bool) -> None:
     """Decrypt, explain and judge a capture.
 
@@ -44,6 +50,7 @@ def command(capture: Path, keys: Path | None, junit: str | None, as_json: bool) 
     from epdg_client.capture.decode import Decoder
     from epdg_client.capture.fields import frame_as_dict
 
+    resume_collector()
     check_writable(junit, inputs=(capture, keys))
     decoder = Decoder(capture, keys)
     rest = decoder.frames()
@@ -55,7 +62,7 @@ def command(capture: Path, keys: Path | None, junit: str | None, as_json: bool) 
     if as_json:
         _print_frames(decoder, frames)
     else:
-        _print_ladder(decoder, frames)
+        _print_ladder(decoder, frames, live=not capture.is_file())
     if junit:
         _write_junit(junit, decoder)
     fields = _totals(decoder)
@@ -124,20 +131,14 @@ def _totals(decoder: Decoder) -> dict[str, object]:
     }
 
 
-def _print_ladder(decoder: Decoder, frames: Iterator[Frame]) -> None:
-    """The UE is on the left. A run of RTP is folded after its first two packets."""
-    shown = protected = decrypted = 0
+def _print_ladder(decoder: Decoder, frames: Iterator[Frame], *, live: bool) -> None:
+    """The UE is on the left. A `live` capture, as from a pipe, has each line printed at once."""
     click.echo(f"{'Frame':>6} {'Time':>9}  {'UE':>15}     {'Network':<15}  Message")
-    for is_rtp, run in itertools.groupby(frames, lambda frame: frame.content.inner == "rtp"):
-        count = 0
-        for count, frame in enumerate(run, 1):
-            protected += frame.content.protected
-            decrypted += frame.content.decrypted
-            if not is_rtp or count <= 2:
-                click.echo(_rung(frame))
-        shown += count
-        if is_rtp and count > 2:
-            click.echo(f"{'':55}and {count - 2} more RTP packets")
+    totals: list[int] = []
+    rungs = _rungs(frames, totals)
+    while lines := list(itertools.islice(rungs, 1 if live else _LINES_A_WRITE)):
+        click.echo("\n".join(lines))
+    shown, protected, decrypted = totals
     click.echo(
         f"\n{decoder.packets} packets: {shown} explained, "
         f"{decrypted} of {protected} protected ones decrypted."
@@ -194,11 +195,32 @@ def _print_sessions(sessions: list[dict[str, Any]]) -> None:
         click.echo()
 
 
-def _rung(frame: Frame) -> str:
-    source, destination = frame.datagram.source.ip, frame.datagram.destination.ip
-    ue, arrow, peer = (
-        (source, "-->", destination) if frame.from_ue else (destination, "<--", source)
-    )
-    line = f"{frame.number:6} {frame.time:9.3f}  {ue:>15} {arrow} {peer:<15}  "
-    problem = frame.content.problem
-    return line + frame.content.summary + (click.style(f" [{problem}]", "red") if problem else "")
+def _rungs(frames: Iterator[Frame], totals: list[int]) -> Iterator[str]:
+    """A run of RTP is folded. `totals` ends as the frames, those protected and those decrypted."""
+    shown = protected = decrypted = rtp = 0
+    for number, time, (source, destination, _, _), from_ue, content, _ in frames:
+        shown += 1
+        protected += content.protected
+        decrypted += content.decrypted
+        if content.inner == "rtp":
+            rtp += 1
+            if rtp > _RTP_SHOWN:
+                continue
+        elif rtp:
+            yield from _folded(rtp)
+            rtp = 0
+        line = _RUNG % (number, time, _ends(source.ip, destination.ip, from_ue), content.summary)
+        yield line + click.style(f" [{content.problem}]", "red") if content.problem else line
+    yield from _folded(rtp)
+    totals += shown, protected, decrypted
+
+
+def _folded(rtp: int) -> Iterator[str]:
+    if rtp > _RTP_SHOWN:
+        yield f"{'':55}and {rtp - _RTP_SHOWN} more RTP packets"
+
+
+@functools.lru_cache(1024)
+def _ends(source: str, destination: str, from_ue: bool) -> str:
+    ue, arrow, peer = (source, "-->", destination) if from_ue else (destination, "<--", source)
+    return f"{ue:>15} {arrow} {peer:<15}"
