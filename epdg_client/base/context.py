@@ -9,6 +9,7 @@ import heapq
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from epdg_client.base.errors import EpdgError
 from epdg_client.base.events import Note
 from epdg_client.base.tasks import Future, Task, first
 
@@ -55,6 +56,8 @@ class Context:
         self.tracing = tracing  # Building a Trace costs time, so callers look here first.
         # Sees each IKE or SIP message before protection. Returns what to send, or None.
         self.hook: Callable[[str, bytes], bytes | None] | None = None
+        # Sees the verdict on the certificate of the ePDG at an address. Returns the one to obey.
+        self.review: Callable[[str, EpdgError | None], EpdgError | None] = lambda _, error: error
         self.dropped: dict[str, int] = {}
         self._seed = seed
         self._draws: dict[str, int] = {}

@@ -1,16 +1,14 @@
 """The initiator's IKE_AUTH exchanges (RFC 7296 2.16; TS 33.402 8.2.2 and 13.3)."""
 
-import hmac
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Literal, NamedTuple
 
 from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.eap import packet as eap
 from epdg_client.eap.failures import card_failed, protocol_error
 from epdg_client.eap.imei_key import imei_msk
-from epdg_client.ike.exchanges.configuration import Assignment, read_assignment
+from epdg_client.ike.exchanges.established import Established, FirstChild, Means
 from epdg_client.ike.exchanges.first_request import AuthRequest, asked_idr, first_request, new_peer
 from epdg_client.ike.exchanges.identity import asks_device_identity, device_identity, initiator_id
 from epdg_client.ike.exchanges.outcomes import (
@@ -20,14 +18,13 @@ from epdg_client.ike.exchanges.outcomes import (
     bad_response,
     disputed,
     may_be_the_identity,
+    no_inner_address,
     refusal,
-    unproved,
-    unsigned,
 )
+from epdg_client.ike.exchanges.proof import EpdgProof
 from epdg_client.ike.exchanges.sa_init import Opened
-from epdg_client.ike.exchanges.trust import roots_question, verify_epdg
+from epdg_client.ike.exchanges.trust import roots_question
 from epdg_client.ike.options import IkeOptions
-from epdg_client.ike.sa.children import Children, ChildSa
 from epdg_client.ike.sa.ike_sa import IkeSa, Silence
 from epdg_client.ike.sa.keys import msk_auth
 from epdg_client.ike.sa.switch import Arrival, Switch
@@ -40,7 +37,6 @@ from epdg_client.ike.wire.constants import (
     Protocol,
 )
 from epdg_client.ike.wire.message import Message, parse_message
-from epdg_client.ike.wire.negotiation import accept, propose, with_groups
 from epdg_client.ike.wire.notify3gpp import decode_backoff_timer
 from epdg_client.ike.wire.redirect import decode_gateway
 
@@ -49,22 +45,9 @@ DISPUTE_WAIT = 2.0  # For a first response, once the keys are in doubt.
 _GOODBYE = (p.Delete(Protocol.IKE),)
 _DISTRUST = (p.Notify(NotifyType.AUTHENTICATION_FAILED), *_GOODBYE)  # RFC 7296 2.21.2
 
-Trust = Literal["certificate", "eap-only", "insecure"]
-Means = Literal["eap-aka", "eap-aka-prime", "imei"]
-
-
-class Established(NamedTuple):
-    sa: IkeSa
-    children: Children
-    assignment: Assignment
-    auth: Means
-    trust: Trust
-    signature: str | None
-    notifies: dict[int, p.Notify]  # Of all the responses; the last of each type.
-
 
 class Authentication:
-    """`hosts` are the names or addresses under which the ePDG was selected."""
+    """The rounds and their ends. `EpdgProof` judges the ePDG, by the names in `hosts`."""
 
     def __init__(
         self,
@@ -79,7 +62,6 @@ class Authentication:
         self._opened = opened
         self._options = options
         self._request = request
-        self._hosts = hosts
         self._on_done = on_done
         self._emergency = request.apn is None
         self._sa = IkeSa(
@@ -91,18 +73,11 @@ class Authentication:
             next_id=1,
             manner=options.manner,
         )
-        self._esp = with_groups(options.manner.esp, ())
-        self._spi = switch.new_esp_spi()
+        self._child = FirstChild(self._sa)
         self._peer = new_peer(self._ctx, options, request)
-        self._eap_only = self._peer is not None and (
-            options.manner.eap_only == "yes"
-            or (options.manner.eap_only == "auto" and not options.trust.ca)
-        )
+        self._proof = EpdgProof(self._ctx, opened, options, hosts, usim=self._peer is not None)
         identity = self._peer.identity if self._peer else options.imei.nai
         self._idi = initiator_id(identity, options)
-        self._idr: p.IdR | None = None  # The ePDG's, which its AUTH covers.
-        self._signature: str | None = None
-        self._proved = False  # Its certificate or its final AUTH has been verified.
         self._by_imei = self._peer is None
         self._owes_identity = False
         self._msk: bytes | None = None
@@ -111,8 +86,8 @@ class Authentication:
         self._disputed = False
         self._dispute_timer = Timer()
         self._sa.on_sa_init = self._on_rival
-        sa = propose(self._esp, Protocol.ESP, self._spi)
-        payloads = first_request(options, request, self._idi, sa, eap_only=self._eap_only)
+        sa, eap_only = self._child.proposal, self._proof.eap_only
+        payloads = first_request(options, request, self._idi, sa, eap_only=eap_only)
         self._send(payloads, self._on_first)
 
     @property
@@ -152,7 +127,7 @@ class Authentication:
             self._fail(bad_response("IKE_AUTH", f"it is the {MAX_ROUNDS}th, with no end in sight"))
             return
         # Outside an emergency only an authenticated network may learn the IMEI (TS 24.302 7.2.6).
-        trusted = self._proved or (self._peer is not None and self._peer.challenged)
+        trusted = self._proof.proved or (self._peer is not None and self._peer.challenged)
         if self._owes_identity and (self._emergency or trusted):
             self._owes_identity = False
             payloads = [*payloads, device_identity(self._options.imei, for_key=self._by_imei)]
@@ -224,6 +199,9 @@ class Authentication:
             return bool(self._msk) and failure.notify.type == NotifyType.AUTHENTICATION_FAILED
         return failure.error.code in ("bad-signature", "bad-final-auth")
 
+    def _redirected(self, notify: p.Notify) -> None:
+        self._fail(Redirect(decode_gateway(notify.data)[0], self._proof.proved), _GOODBYE)
+
     def _rejected(self, response: Message, last_words: Sequence[p.Payload] = ()) -> None:
         notify, peer, backoff = response.error(), self._peer, None
         if timer := response.notify(NotifyType.BACKOFF_TIMER):
@@ -245,7 +223,9 @@ class Authentication:
         if notify and notify.type == NotifyType.IMEI_NOT_ACCEPTED:
             last_words = ()  # Nothing more goes to that PLMN (TS 24.302 7.2.5).
         code = peer.notification if peer and peer.notification_authenticated else None
-        self._fail(Failure("rejected", error, notify, self._proved, backoff, code), last_words)
+        self._fail(
+            Failure("rejected", error, notify, self._proof.proved, backoff, code), last_words
+        )
 
     def _hint(self) -> str | None:
         """Guess what AUTHENTICATION_FAILED means from when it came."""
@@ -258,39 +238,22 @@ class Authentication:
         names = "--idr sos or --plain-realm" if self._emergency else "another --apn"
         if self._peer is None:
             return "It may take no attach by IMEI, or not know this IDr: try --idr sos or a USIM."
-        other = "--ca FILE, if it" if self._eap_only else "--eap-only yes, if it"
-        how = "a certificate" if self._eap_only else "EAP"
+        other = "--ca FILE, if it" if self._proof.eap_only else "--eap-only yes, if it"
+        how = "a certificate" if self._proof.eap_only else "EAP"
         return f"Try {names}; or {other} authenticates only by {how}."
 
     # The responses.
 
     def _on_first(self, response: Message) -> None:
-        self._idr = response.find(p.IdR)
-        options = self._options
-        if response.find(p.Auth) and not (options.trust.ca or options.trust.insecure):
-            self._ctx.ask(roots_question(response)).then(
-                lambda roots: self._step(lambda: self._check_first(response, roots))
-            )
-        else:
-            self._check_first(response, options.trust.ca)
+        def check(roots: tuple[bytes, ...]) -> None:
+            self._proof.check_first(response, roots)
+            self._on_eap_round(response)
 
-    def _check_first(self, response: Message, roots: tuple[bytes, ...]) -> None:
-        options, refused = self._options, response.error() is not None
-        if response.find(p.Auth):
-            try:
-                octets = self._epdg_octets(response.need(p.IdR))
-                self._signature = verify_epdg(
-                    self._ctx, options, response, octets, self._hosts, roots
-                )
-            except (EpdgError, MalformedError):
-                if not refused:  # A refusal stands, as one that is not authenticated.
-                    raise
-            self._proved = self._signature is not None
-        elif response.payloads and not (refused or self._eap_only or options.trust.insecure):
-            payload = response.find(p.Eap)  # EAP-Failure is a refusal too, and needs no proof.
-            if not payload or eap.eap_code(payload.data) != eap.FAILURE:
-                raise unproved() if self._by_imei else unsigned()
-        self._on_eap_round(response)
+        if self._proof.needs_system_roots(response):
+            asked = self._ctx.ask(roots_question(response))
+            asked.then(lambda roots: self._step(lambda: check(roots)))
+        else:
+            check(self._options.trust.ca)
 
     def _on_eap_round(self, response: Message) -> None:
         if not response.payloads:
@@ -304,15 +267,15 @@ class Authentication:
             self._rejected(response)
         elif redirect and self._rounds > 1 and self._options.manner.resilient:
             raise MalformedError("it redirects the phone in the middle of EAP (RFC 5685 6)")
-        elif redirect and (self._proved or self._options.trust.insecure):  # RFC 5685 6
-            self._fail(Redirect(decode_gateway(redirect.data)[0], self._proved), _GOODBYE)
+        elif redirect and self._proof.suffices:  # RFC 5685 6
+            self._redirected(redirect)
         elif payload and code == eap.REQUEST:
             self._on_eap_request(payload.data)
         elif code == eap.SUCCESS:
             self._on_eap_success()
         elif asked and self._emergency and code in (None, eap.FAILURE):
             # The network cannot authenticate the IMSI, and will go by the IMEI (TS 33.402 13.3).
-            self._need_certificate()
+            self._proof.need_certificate()
             self._by_imei = True
             self._send([], self._on_eap_round)
         elif code == eap.FAILURE:
@@ -338,14 +301,14 @@ class Authentication:
                 "The ePDG began an EAP method, which a phone with no USIM cannot run.",
                 "It takes no attach by IMEI: give a USIM, or use another ePDG.",
             )
-            self._fail(Failure("rejected", error, authenticated=self._proved), _GOODBYE)
+            self._fail(Failure("rejected", error, authenticated=self._proof.proved), _GOODBYE)
 
     def _on_eap_success(self) -> None:
         msk = self._peer.succeed() if self._peer else None
         if msk is not None:
             self._by_imei = False
         elif self._by_imei:
-            self._need_certificate()
+            self._proof.need_certificate()
             msk = imei_msk(self._options.imei.imei, self._options.manner.imei_key)
         elif self._peer and self._peer.challenged:
             why = "it agreed on AT_RESULT_IND, but sent EAP-Success with no success notification"
@@ -359,66 +322,29 @@ class Authentication:
         opened, self._msk = self._opened, msk
         keys = opened.keys
         octets = keys.signed_octets(opened.request, opened.nonces[1], self._idi, initiator=True)
-        self._send([p.Auth(AuthMethod.SHARED_KEY, msk_auth(keys.prf, msk, octets))], self._on_last)
+        auth = p.Auth(AuthMethod.SHARED_KEY, msk_auth(keys.prf, msk, octets))
+        self._send([auth], lambda response: self._on_last(response, msk))
 
-    def _need_certificate(self) -> None:
-        if not (self._proved or self._options.trust.insecure):
-            raise unproved()
-
-    def _epdg_octets(self, idr: p.IdR) -> bytes:
-        opened = self._opened
-        return opened.keys.signed_octets(opened.response, opened.nonces[0], idr, initiator=False)
-
-    def _on_last(self, response: Message) -> None:
+    def _on_last(self, response: Message, msk: bytes) -> None:
         if not response.payloads:
             raise MalformedError("it is empty")
-        auth, genuine = response.find(p.Auth), False
-        if auth and self._msk:
-            octets = self._epdg_octets(
-                self._idr or response.find(p.IdR) or asked_idr(self._options, self._request)
-            )
-            expected = msk_auth(self._opened.keys.prf, self._msk, octets)
-            genuine = auth.method == AuthMethod.SHARED_KEY
-            genuine &= hmac.compare_digest(auth.data, expected)
-            self._proved |= genuine and not self._by_imei
+        asked = asked_idr(self._options, self._request)
+        self._proof.check_last(response, msk, asked, by_imei=self._by_imei)
         if response.error():  # With AUTH, only the child SA failed: the IKE SA stands (2.21.2).
-            self._rejected(response, _GOODBYE if auth else ())
-        elif not genuine:
-            raise EpdgError(
-                "bad-final-auth",
-                f"The ePDG's final AUTH is {'wrong' if auth else 'missing'}: it does not prove "
-                "that the ePDG holds the key of this authentication.",
-                "Check that the AAA server gives it the MSK, and that nothing relays the exchange.",
-            )
+            self._rejected(response, _GOODBYE if response.find(p.Auth) else ())
         elif redirect := response.notify(NotifyType.REDIRECT):
-            self._fail(Redirect(decode_gateway(redirect.data)[0], self._proved), _GOODBYE)
+            self._redirected(redirect)
         else:
             self._establish(response)
 
     def _establish(self, response: Message) -> None:
-        sa, options = self._sa, self._options
+        sa, proof = self._sa, self._proof
         sa.on_sa_init = None
-        choice = accept(self._esp, response.need(p.Sa), Protocol.ESP, 4)
-        local_ts, remote_ts = response.need(p.TsI).selectors, response.need(p.TsR).selectors
-        if not local_ts or not remote_ts:
-            raise MalformedError("it leaves no traffic selector")
-        reply = response.find(p.Config) or p.Config(0, ())
-        wanted, attributes = self._request.wanted, options.manner.pcscf_attributes
-        assignment = read_assignment(self._ctx, reply, wanted, attributes, local_ts)
-        if not assignment.addresses:
-            message = "The ePDG gave no inner address of a family that was asked for."
-            hint = "Check its address pools, or ask for another family with --ip."
-            self._fail(Failure("failed", EpdgError("no-inner-address", message, hint)), _GOODBYE)
+        given = self._child.take(response, self._request.wanted, self._opened.nonces)
+        if given is None:
+            self._fail(no_inner_address(), _GOODBYE)
             return
-        keys = sa.keys.child_keys(choice.suite, self._opened.nonces)
-        child = ChildSa(sa.path, choice.suite, self._spi, choice.peer_spi, keys)
-        children = Children(sa.switch, sa.path, child, local_ts, remote_ts)
-        trust: Trust = "certificate"
-        if not self._signature:
-            trust = "insecure" if options.trust.insecure else "eap-only"
         auth: Means = "imei"
         if self._peer and not self._by_imei:
             auth = "eap-aka" if self._peer.method == eap.TYPE_AKA else "eap-aka-prime"
-        self._on_done(
-            Established(sa, children, assignment, auth, trust, self._signature, self._notifies)
-        )
+        self._on_done(Established(sa, *given, auth, proof.trust, proof.signature, self._notifies))

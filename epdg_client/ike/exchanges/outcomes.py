@@ -150,6 +150,12 @@ def auth_silence(address: str, request: int, nak: EpdgError | None = None) -> Fa
     return Failure("no-response", error)
 
 
+def no_inner_address() -> Failure:
+    code, _, hint = REFUSALS[NotifyType.INTERNAL_ADDRESS_FAILURE]
+    message = "The ePDG gave no inner address of a family that was asked for."
+    return Failure("failed", EpdgError(code, message, hint))
+
+
 def may_be_the_identity(failure: Failure, *, challenged: bool) -> bool:
     """Tell whether the IMSI might succeed where a temporary identity has failed."""
     if not challenged:  # An ePDG that we distrust must not draw out the IMSI.

@@ -50,24 +50,80 @@ def verify_epdg(
     options: IkeOptions,
     response: Message,
     octets: bytes,
+    address: str,
     hosts: Sequence[str],
     roots: tuple[bytes, ...],
 ) -> str | None:
     """Return the signature scheme, or None if `insecure` waived the proof. Raises EpdgError.
 
-    `hosts` are the names or addresses under which the ePDG was selected.
+    `hosts` are the names or addresses under which the ePDG at `address` was selected.
     """
-    certificates = _certificates(response)
-    if certificates:
+    scheme, error = None, None
+    try:
+        signers = _signers(options, response, octets)
+        if not options.trust.insecure:
+            scheme = signers[0][1]
+            _check_any(ctx, options, response, [leaf for leaf, _ in signers], hosts, roots)
+    except EpdgError as refusal:
+        error = refusal
+    if error := ctx.review(address, error):
+        raise error
+    if scheme and scheme.endswith("sha1"):
+        ctx.note("The ePDG signs with SHA-1, which TS 33.310 6.2.1b forbids.", warning=True)
+    return scheme
+
+
+def _signers(
+    options: IkeOptions, response: Message, octets: bytes
+) -> list[tuple[Certificate, str]]:
+    """Return each certificate whose key made AUTH, with the scheme."""
+    auth, trust = response.need(Auth), options.trust
+    if certificates := _certificates(response):
         leaf = load_certificate(certificates[0])
-        scheme = verify_signature(response.need(Auth), leaf.key, octets)
-    elif not options.trust.insecure:
-        pins = options.trust.ca if options.trust.unsent_pins else ()
-        leaf, scheme = _pinned(response.need(Auth), octets, pins)
-    if options.trust.insecure:
-        return None
+        return [(leaf, verify_signature(auth, leaf.key, octets))]
+    found = []
+    # With no CERT payload, we may have it out of band (RFC 4945 3.3.6), and its renewal too.
+    for each in readable(trust.ca if trust.unsent_pins else ()):
+        with suppress(EpdgError):
+            found.append((each, verify_signature(auth, each.key, octets)))
+    if not (found or trust.insecure):
+        raise EpdgError(
+            "no-certificate",
+            "The ePDG signed its response but sent no certificate to check it with.",
+            "It sends one only under a CA that we name: give its root, or its own certificate, "
+            "with --ca.",
+        )
+    return sorted(found, key=lambda signer: signer[0].not_after)
+
+
+def _check_any(
+    ctx: Context,
+    options: IkeOptions,
+    response: Message,
+    leaves: Sequence[Certificate],
+    hosts: Sequence[str],
+    roots: tuple[bytes, ...],
+) -> None:
+    """One must be acceptable. If none is, the last says why."""
+    wanted = _wanted_names(options, hosts, response.need(IdR))
+    given = options.trust.common_name and bool(options.trust.server_name)
+    for leaf in leaves:
+        try:
+            _check_chain(ctx, response, leaf, roots)
+            if not options.trust.any_key_purpose:
+                verify_purpose(leaf)
+            verify_name(leaf, wanted, given=given)
+            return
+        except EpdgError as refusal:
+            error = refusal
+    raise error
+
+
+def _check_chain(
+    ctx: Context, response: Message, leaf: Certificate, roots: tuple[bytes, ...]
+) -> None:
     chain = [leaf]
-    for der in certificates[1:]:
+    for der in _certificates(response)[1:]:
         try:
             chain.append(load_certificate(der))
         except EpdgError:  # It may be unrelated. If the path needs it, the path fails.
@@ -83,27 +139,6 @@ def verify_epdg(
             "they lead to no trusted CA.",
             "Shorten its chain, or give one of its intermediate CAs with --ca.",
         ) from None
-    if not options.trust.any_key_purpose:
-        verify_purpose(leaf)
-    wanted = _wanted_names(options, hosts, response.need(IdR))
-    verify_name(leaf, wanted, given=options.trust.common_name and bool(options.trust.server_name))
-    if scheme.endswith("sha1"):
-        ctx.note("The ePDG signs with SHA-1, which TS 33.310 6.2.1b forbids.", warning=True)
-    return scheme
-
-
-def _pinned(auth: Auth, octets: bytes, pins: tuple[bytes, ...]) -> tuple[Certificate, str]:
-    """With no CERT payload, we may have it out of band (RFC 4945 3.3.6)."""
-    # Of a certificate and its renewal with the same key, take the later.
-    for each in sorted(readable(pins), key=lambda pin: pin.not_after, reverse=True):
-        with suppress(EpdgError):
-            return each, verify_signature(auth, each.key, octets)
-    raise EpdgError(
-        "no-certificate",
-        "The ePDG signed its response but sent no certificate to check it with.",
-        "It sends one only under a CA that we name: give its root, or its own certificate, "
-        "with --ca.",
-    )
 
 
 def _wanted_names(options: IkeOptions, hosts: Sequence[str], idr: IdR) -> list[str]:

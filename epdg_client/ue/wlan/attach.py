@@ -8,8 +8,9 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.identities import Plmn
 from epdg_client.base.net import Endpoint, ip_version
 from epdg_client.base.tasks import Cancelled, Future, Signal, first
-from epdg_client.ike.exchanges.authentication import Authentication, Established
+from epdg_client.ike.exchanges.authentication import Authentication
 from epdg_client.ike.exchanges.configuration import Wanted
+from epdg_client.ike.exchanges.established import Established
 from epdg_client.ike.exchanges.first_request import AuthRequest
 from epdg_client.ike.exchanges.outcomes import Failure, Redirect
 from epdg_client.ike.exchanges.sa_init import Opened, SaInit

@@ -132,11 +132,11 @@ def repaired(kind, body, parts, authentication):
         return body[:1] + signed_anew(body[1:])
     if kind != AUTH or not body or not isinstance(authentication, Authentication):
         return body
-    idr = authentication._idr
+    idr = authentication._proof.idr
     with contextlib.suppress(StopIteration, MalformedError):
         idr = idr or p.IdR.decode(next(part[2:] for part in parts if part[0] == IDR))
     idr = idr or asked_idr(authentication._options, authentication._request)
-    octets = authentication._epdg_octets(idr)
+    octets = authentication._proof.octets(idr)
     if body[0] == AuthMethod.SHARED_KEY and authentication._msk:
         return body[:4] + msk_auth(authentication._opened.keys.prf, authentication._msk, octets)
     if body[0] == AuthMethod.ECDSA_256 or ECDSA_SHA256 in body:

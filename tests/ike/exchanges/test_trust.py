@@ -69,3 +69,10 @@ def test_a_recording_of_the_first_release_keeps_its_verdict(attach):
     attach(coding, coding, **old)
     attach(plain, plain, "wrong-name", **old)
     attach([], [own()], "no-certificate", **old)
+
+
+def test_any_pinned_certificate_of_the_key_may_serve(attach):
+    """A renewal that has not begun, or one for another name, may be in the same file."""
+    later = (b"480101000000Z", b"20600101000000Z")
+    attach([], [own(dates=later), own()])
+    attach([], [own(names=["other.example"], dates=(b"000101000000Z", later[1])), own()])
