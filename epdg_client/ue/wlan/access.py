@@ -1,45 +1,29 @@
 """The access by an ePDG. It outlives its tunnel: when that fails, another takes over."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
-from epdg_client.base.context import Timer
-from epdg_client.base.errors import EpdgError, MalformedError
+from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Endpoint, ip_version, unpack_ip
 from epdg_client.base.tasks import Future
-from epdg_client.ike.exchanges.configuration import Wanted, pcscf_types, read_servers
-from epdg_client.ike.exchanges.identity import asks_device_identity, device_identity
-from epdg_client.ike.exchanges.outcomes import Redirect
+from epdg_client.config.ike_manner import IkeManner
+from epdg_client.ike.exchanges.configuration import Wanted
+from epdg_client.ike.exchanges.established import Established
 from epdg_client.ike.sa.path import Path
 from epdg_client.ike.sa.selectors import networks
 from epdg_client.ike.session import Ending, Policy, Session
-from epdg_client.ike.wire.constants import ConfigType, NotifyType, Protocol
-from epdg_client.ike.wire.message import Message
-from epdg_client.ike.wire.payloads import Config, Delete, Notify, Payload
-from epdg_client.ike.wire.redirect import decode_gateway
+from epdg_client.ike.wire.constants import NotifyType, Protocol
+from epdg_client.ike.wire.payloads import Delete
 from epdg_client.ue.attempt import Attempt
 from epdg_client.ue.connection import Connection
 from epdg_client.ue.guard import check_guard
 from epdg_client.ue.handset import Handset
 from epdg_client.ue.outputs import Change, TunnelEvent
 from epdg_client.ue.tunnel import Tunnel
-from epdg_client.ue.wlan.attach import MAX_REDIRECTS, Attached, Goal, redirect_error
+from epdg_client.ue.wlan.attach import Attached, Goal
 from epdg_client.ue.wlan.reattach import Reattach
+from epdg_client.ue.wlan.requests import EpdgRequests, Loss
 
 MAX_OFFLINE = 120.0  # Seconds for which a connection waits for a local address.
-MIN_AUTH_LIFETIME = 5.0
-_AUTH_MARGIN = 30.0  # At most this early, and at most a tenth, we authenticate again.
-# More new attaches than MAX_REDIRECTS within this many seconds is a loop (RFC 5685 7).
-LOOP_PERIOD = 300.0
-
-
-class Loss(NamedTuple):
-    """Why the tunnel must be replaced."""
-
-    cause: EpdgError
-    ordered: bool = False  # The ePDG asked for it, so --no-reattach has no say.
-    handover: bool = True  # The network still holds the addresses.
-    redirect: Redirect | None = None
 
 
 class WlanAccess:
@@ -60,8 +44,7 @@ class WlanAccess:
         self._handset = handset
         self._ctx = handset.ctx
         self._goal = goal
-        self._auth_timer = Timer()
-        self._ordered: list[float] = []  # When the ePDG made us attach again.
+        self._requests = EpdgRequests(handset, self._lose, self._on_pcscf)
         self._earlier_rekeys = (0, 0)
         self._closing = False
         self._take(attached, goal.wanted)
@@ -167,18 +150,8 @@ class WlanAccess:
         self._announced, session = addresses, self.session
         self._ctx.call_later(0.0, follow)  # After our response has left.
 
-    def _on_spent(self, cause: EpdgError) -> bool:
-        """With --no-reattach, a tunnel with old keys is still better than none."""
-        if not self.up or self.session.deleting:
-            return False
-        if not self._handset.settings.request.reattach or self.connection.accesses != [self]:
-            self._ctx.note(cause.message, warning=True)
-            return False
-        self._lost.set(Loss(cause))
-        return True
-
     async def _replace(self, cause: EpdgError) -> Tunnel:
-        self._lost.set(Loss(cause))
+        self._lose(Loss(cause))
         return await self._replaced
 
     def go_offline(self) -> None:
@@ -202,21 +175,10 @@ class WlanAccess:
         pairs = (wanted.ip4, assignment.ip4), (wanted.ip6, assignment.ip6)
         same = [_bare(held) == _bare(given) for held, given in pairs if held]
         self._address_kept = all(same) if same else None
-        policy = Policy(
-            settings.ike_manner.ike,
-            settings.ike_manner.esp,
-            is_ue=True,
-            mobike=settings.ike_manner.mobike and NotifyType.MOBIKE_SUPPORTED in notifies,
-            child_rekey=settings.ike_manner.child_rekey,
-            ike_rekey=settings.ike_manner.ike_rekey,
-            liveness=assignment.liveness or settings.ike_manner.liveness,
-            keepalive=settings.ike_manner.keepalive,
-            esp_after_delete=settings.ike_manner.esp_after_delete,
-        )
+        policy = _policy(settings.ike_manner, established)
         self.session = session = Session(established.sa, established.children, policy)
         self.local_address, self._answered_at = session.path.local.ip, self.epdg
         session.on_closed = self._on_session_closed
-        session.on_informational = self._on_informational
         session.on_spent = self._on_spent
         self._announced = []
         if settings.ike_manner.resilient:
@@ -233,66 +195,30 @@ class WlanAccess:
             memory.only_family[apn] = "6"
         memory.bars = [b for b in memory.bars if b.lifted_by != "other-epdg" or b.epdg == self.epdg]
         handset.learn_numbers(notifies.get(NotifyType.EMERGENCY_CALL_NUMBERS))
-        self._plan_authentication(notifies.get(NotifyType.AUTH_LIFETIME))
+        self._requests.serve(session, notifies.get(NotifyType.AUTH_LIFETIME))
         handset.remember()
 
     def _refresh(self) -> None:
         if self.connection.access is self and not self._closing:
             self.connection.use(self)
 
-    def _plan_authentication(self, notify: Notify | None) -> None:
-        """Authenticating again takes a new IKE SA (RFC 4478 2)."""
+    def _on_pcscf(self, pcscf: Sequence[str]) -> None:
+        self.pcscf = pcscf
+        self._ctx.note(f"the P-CSCF is now {', '.join(pcscf)}")
+        self._ctx.call_later(0.0, self._refresh)
 
-        def due() -> None:
-            if self.up and not self.session.deleting:
-                cause = EpdgError("auth-expired", "The ePDG's AUTH_LIFETIME is running out.")
-                self._lost.set(Loss(cause, ordered=True))
+    def _lose(self, loss: Loss) -> None:
+        self._lost.set(loss)
 
-        if notify and len(notify.data) == 4:
-            lifetime = int.from_bytes(notify.data)
-            delay = lifetime - min(lifetime / 10, _AUTH_MARGIN)
-            self._auth_timer.cancel()
-            self._auth_timer = self._ctx.call_later(max(delay, MIN_AUTH_LIFETIME), due)
-
-    def _on_informational(self, request: Message) -> list[Payload]:
-        settings = self._handset.settings
-        payloads: list[Payload] = []
-        if asks_device_identity(request):
-            payloads.append(device_identity(settings.identity.imei))
-        self._plan_authentication(request.notify(NotifyType.AUTH_LIFETIME))
-        config = request.find(Config)
-        if config and config.type == ConfigType.CFG_REQUEST:  # P-CSCF restoration (7.2.3.2).
-            types = pcscf_types(settings.ike_manner.pcscf_attributes)
-            if pcscf := read_servers(config, *types):
-                self.pcscf = pcscf
-                self._ctx.note(f"the P-CSCF is now {', '.join(pcscf)}")
-                self._ctx.call_later(0.0, self._refresh)
-            echoed = dict.fromkeys(kind for kind, _ in config.attributes if kind in types)
-            payloads.append(Config(ConfigType.CFG_REPLY, tuple((kind, b"") for kind in echoed)))
-        if notify := request.notify(NotifyType.REDIRECT):
-            try:
-                redirect = Redirect(decode_gateway(notify.data)[0], authenticated=True)
-            except MalformedError as error:
-                self._ctx.drop("ike-malformed", error)
-            else:  # After our acknowledgement has left (RFC 5685 5).
-                session = self.session
-                self._ctx.call_later(0.0, lambda: self._follow(session, redirect))
-        return payloads
-
-    def _follow(self, session: Session, redirect: Redirect) -> None:
-        if session.closed or session.deleting:
-            return
-        if self._is_looping():
-            self._ctx.note(redirect_error(redirect, MAX_REDIRECTS).message, warning=True)
-        else:
-            cause = EpdgError("redirected", f"The ePDG redirected the phone to {redirect.gateway}.")
-            self._lost.set(Loss(cause, ordered=True, redirect=redirect))
-
-    def _is_looping(self) -> bool:
-        now = self._ctx.now
-        self._ordered = [*(at for at in self._ordered if at > now - LOOP_PERIOD), now]
-        del self._ordered[: -MAX_REDIRECTS - 1]
-        return len(self._ordered) > MAX_REDIRECTS
+    def _on_spent(self, cause: EpdgError) -> bool:
+        """With --no-reattach, a tunnel with old keys is still better than none."""
+        if not self.up or self.session.deleting:
+            return False
+        if not self._handset.settings.request.reattach or self.connection.accesses != [self]:
+            self._ctx.note(cause.message, warning=True)
+            return False
+        self._lose(Loss(cause))
+        return True
 
     def _on_session_closed(self, ending: Ending) -> None:
         request, error = ending.request, ending.error
@@ -301,11 +227,11 @@ class WlanAccess:
         reactivate = request and request.notify(NotifyType.REACTIVATION_REQUESTED_CAUSE)
         if self.connection.accesses != [self]:  # The connection has gone to 3GPP access.
             self._close(ending._replace(error=None))
-        elif error and reactivate and not self._is_looping():
+        elif error and reactivate and not self._requests.is_looping():
             # The PDN connection is gone, so this is no handover (7.2.4.2).
-            self._lost.set(Loss(error, ordered=True, handover=False))
-        elif error and not request and not self._is_looping():
-            self._lost.set(Loss(error))
+            self._lose(Loss(error, ordered=True, handover=False))
+        elif error and not request and not self._requests.is_looping():
+            self._lose(Loss(error))
         else:
             self._close(ending)
 
@@ -328,7 +254,7 @@ class WlanAccess:
         held = self.held
         self._ctx.note(f"{loss.cause.message} Attaching again.")
         self.announce("lost", loss.cause)
-        self._auth_timer.cancel()
+        self._requests.stop()
         wanted = held if loss.handover else None
         self._reattach = Reattach(handset, self._goal, wanted, old.path, self.again)
         old.close(Ending(loss.cause))
@@ -355,7 +281,7 @@ class WlanAccess:
         if self._closing:
             return
         self._closing = True
-        self._auth_timer.cancel()
+        self._requests.stop()
         self._upkeep.cancel()
         memory, calling = self._handset.memory, self.connection.calling
         memory.bars = [b for b in memory.bars if b.lifted_by != "release" or b.epdg != self.epdg]
@@ -405,6 +331,20 @@ class WlanAccess:
 
 def not_attached() -> EpdgError:
     return EpdgError("not-attached", "The phone has no tunnel.", "Attach first.")
+
+
+def _policy(manner: IkeManner, established: Established) -> Policy:
+    return Policy(
+        manner.ike,
+        manner.esp,
+        is_ue=True,
+        mobike=manner.mobike and NotifyType.MOBIKE_SUPPORTED in established.notifies,
+        child_rekey=manner.child_rekey,
+        ike_rekey=manner.ike_rekey,
+        liveness=established.assignment.liveness or manner.liveness,
+        keepalive=manner.keepalive,
+        esp_after_delete=manner.esp_after_delete,
+    )
 
 
 def _bare(address: str | None) -> str | None:
