@@ -64,6 +64,16 @@ class Recording:
                     found[line["number"]] = line["message"]
         return found
 
+    def conclusions(self) -> dict[int, dict[str, Any]]:
+        """Read ahead the outcome of each command and the result of the run, by line."""
+        found = {}
+        with suppress(InputError, ValueError):
+            for data in self._objects():
+                if isinstance(data, dict) and data.get("type") in ("finished", "end"):
+                    kind, line = load_line(data)
+                    found[self.line] = line["result" if kind == "end" else "outcome"]
+        return found
+
     def packet(self, number: int) -> bytes:
         """Return the IP packet of the next frame, which must have this number."""
         if number != self.frames + 1:

@@ -27,6 +27,7 @@ from epdg_client.replaying.difference import (
     restore_octet,
 )
 from epdg_client.replaying.recorded_hook import RecordedHook
+from epdg_client.replaying.recorded_verdicts import RecordedVerdicts, without_certificates
 from epdg_client.ue.inputs import Answer, Input, Packets, Run, feed
 from epdg_client.ue.outputs import CellularPacket, Finished, InnerPacket
 from epdg_client.ue.ue import Ue
@@ -112,6 +113,9 @@ class Replay:
             self._ue = Ue(ctx, line["settings"], line["card"], line["memory"])
         except EpdgError as error:
             raise self._recording.damaged(f"is refused: {error.message.rstrip('.')}") from None
+        self._first_version = line["version"] == 1
+        if self._first_version:
+            ctx.review = RecordedVerdicts(self._folder, self._recording, self._ue, self.warnings)
 
     def _run(self, line: Line) -> None:
         self._commands[line["id"]] = type(line["command"]).__name__
@@ -220,6 +224,7 @@ class Replay:
         self._complete = True
 
     def _check_json(self, name: str, recorded: object, found: object) -> None:
+        recorded = without_certificates(recorded) if self._first_version else recorded
         if difference := in_json(name, recorded, found):
             raise self._differs(difference)
 
