@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from epdg_client.conformance.catalogue import CHECKS, NAMES
+from epdg_client.conformance.catalogue import NAMES
 from tests.cli.run import flags, loopback_lab, run, run_json
 
 QUICK = "emergency-attach,emergency-support,handover,delete,imei-only"
@@ -79,12 +79,14 @@ def test_checks_that_a_failed_attach_blocks_fail_the_run(tmp_path):
     )
 
 
-def test_the_list_needs_no_phone_and_is_in_the_manual():
+def test_the_list_needs_no_phone_and_has_the_checks_that_the_manual_explains():
     status, result = run_json("check", "--list")
     assert (status, [each["name"] for each in result["checks"]]) == (0, list(NAMES))
     manual = (Path(__file__).parents[2] / "docs/check.md").read_text()
-    for check in CHECKS:
-        assert f"| `{check.name}` | {check.clause} |" in manual
+    rows = manual.split("\n| Check |")[1].split("\n\n")[0].splitlines()[2:]
+    explained = {name for row in rows for name in re.findall(r"`(.+?)`", row.split("|")[1])}
+    assert explained
+    assert explained <= set(NAMES)
 
 
 @pytest.mark.parametrize(

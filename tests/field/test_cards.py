@@ -1,4 +1,4 @@
-"""The cases of docs/field-cases.md that concern the card and EAP-AKA."""
+"""The field cases of docs/lab.md that concern the card and EAP-AKA."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The cases of docs/field-cases.md that concern IKE. Each name has the number of its row."""
+"""The field cases of docs/lab.md that concern IKE. Each name has the number of its row."""
 
 import asyncio
 

@@ -1,4 +1,4 @@
-"""The cases of docs/field-cases.md that concern addresses, P-CSCFs and calls."""
+"""The field cases of docs/lab.md that concern addresses, P-CSCFs and calls."""
 
 import asyncio
 import errno
