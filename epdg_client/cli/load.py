@@ -1,38 +1,46 @@
-"""`epdg-client load`: many attaches against a test ePDG."""
+"""`epdg-client load`: many attaches and calls against a test ePDG."""
 
 from __future__ import annotations
 
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from epdg_client.base.errors import InputError
-from epdg_client.base.output_files import check_writable, write_report
 from epdg_client.cli.options import PhoneCommand, load, wants_json
 from epdg_client.cli.output import console, finish, json_option, warn
 
 if TYPE_CHECKING:
+    from epdg_client.load.plan import Plan
     from epdg_client.load.tally import Tally
 
 _SHOWN = (
     *("imsi", "k", "opc", "op", "sqn", "res_length", "imei", "plmn", "epdg", "dns"),
     *("local_address", "ike_port", "nat_port", "Trust", "apn", "idr", "plain_realm", "imei_key"),
     *("ip", "ike", "esp", "timeout", "mtu", "child_rekey", "ike_rekey", "liveness", "keepalive"),
+    *("handover_ip4", "handover_ip6", "profile", "allow_live_call", "anonymous", "codec", "pcscf"),
 )
 
 
 @click.command("load", cls=PhoneCommand, groups=_SHOWN)
 @click.option("--attaches", metavar="N", help="How many phones attach. Required.")
 @click.option("--rate", metavar="N", help="Start this many a second, however the ePDG copes.")
-@click.option("--concurrency", metavar="N", help="Or keep this many under way. Default: 10.")
+@click.option(
+    "--ramp-to", metavar="N", help="Raise the rate to this, and find where trouble starts."
+)
+@click.option("--arrivals", metavar="even|poisson", help="How starts are spaced. Default: even.")
+@click.option(
+    "--concurrency", metavar="N", help="With no rate, keep this many under way. Default: 10."
+)
+@click.option("--soak", metavar="S", help="Let the phones attach again and again for this long.")
+@click.option("--mix", metavar="PROFILE=N,...", help="Profiles by weight: android=3,samsung=1.")
 @click.option("--subscribers", metavar="FILE", help="Identities in CSV, in place of a range.")
 @click.option("--ping", metavar="ADDRESS", help="Send echo requests through each tunnel.")
 @click.option("--count", metavar="N", help="How many. Default: 3.")
 @click.option("--interval", metavar="S", help="Time between them. Default: 0.2.")
+@click.option("--call", metavar="SECONDS", help="Call 112 from each phone, and talk this long.")
 @click.option("--hold", metavar="S", help="Then keep each tunnel; inf is until Ctrl-C.")
 @click.option("--workers", metavar="N", help="Processes. Default: one for each core.")
 @click.option(
@@ -44,34 +52,24 @@ _SHOWN = (
 @click.option("--html", metavar="FILE", help="Write a report with plots.")
 @json_option
 def command(as_json: bool, html: str | None, **given: Any) -> None:
-    """Attach many phones to a test ePDG, and detach them.
+    """Attach many phones to a test ePDG, let them call, and detach them.
 
-    --epdg is required, once. --imsi, or else --imei, is the first of a range.
+    --epdg is required, once. --imsi, or else --imei, is the first of a range, and so are
+    --handover-ip4 and --handover-ip6.
     """
-    import asyncio
-
+    from epdg_client.library.loading import carry_out, prepare_load
     from epdg_client.load import views
-    from epdg_client.load.plan import KEYS, PACE_KEYS, aim, make_plan
-    from epdg_client.load.workers import run_load
-    from epdg_client.runtime.system_network import SystemNetwork
+    from epdg_client.load.plan import KEYS, PACE_KEYS
 
-    loaded = load(given, KEYS + PACE_KEYS)
-    as_json = wants_json(loaded, as_json)
-    plan = make_plan(loaded)
-    check_writable(html)
-    plan = asyncio.run(aim(plan, SystemNetwork()))
+    as_json = wants_json(load(given, KEYS + PACE_KEYS), as_json)
+    plan = prepare_load(lambda more: load({**given, **more}, KEYS + PACE_KEYS), html)
+    if given["duration"] is not None:
+        warn("--duration has no effect here. --call sets a call's length, and --soak the run's.")
     for warning in plan.warnings:
         warn(warning)
-    started = datetime.now(UTC)
-    with _progress(plan.attaches, bar=not as_json and sys.stderr.isatty()) as on_progress:
-        tally = run_load(plan, on_progress)
+    with _progress(plan, bar=not as_json and sys.stderr.isatty()) as on_progress:
+        error, result = carry_out(plan, html, on_progress)
 
-    error, result = tally.error(), tally.result()
-    if html:
-        try:
-            write_report(html, views.as_html(tally, result, started))
-        except InputError as unwritten:  # The figures must still come out.
-            error = unwritten
     if not as_json:
         _show(result)
     elif result["generator"]["was_limit"]:
@@ -92,20 +90,22 @@ def _show(result: dict[str, Any]) -> None:
     for table in views.tables(result):
         click.echo()
         console().print(table.for_terminal())
+    if verdict := views.ramp_verdict(result):
+        click.echo(f"\n{verdict}")
     colour = "yellow" if result["generator"]["was_limit"] else None
     click.secho(f"\n{views.limit_verdict(result)}", fg=colour)
 
 
 @contextlib.contextmanager
-def _progress(attaches: int, *, bar: bool) -> Iterator[Callable[[Tally], None]]:
+def _progress(plan: Plan, *, bar: bool) -> Iterator[Callable[[Tally], None]]:
     """A bar on a terminal. Elsewhere, a line when the phones hold and when they detach."""
-    said = {""}
+    said, attaches = {""}, None if plan.soak else plan.attaches
 
     def state(tally: Tally) -> str:
         if tally.stopping and tally.tunnels:
             return "Detaching. Another Ctrl-C leaves the tunnels behind."
-        if tally.plan.hold and tally.tunnels and tally.attached + tally.failed == attaches:
-            return "Holding the tunnels. Ctrl-C detaches."
+        if plan.stay and tally.tunnels and tally.attached + tally.failed == attaches:
+            return f"Holding the {'calls' if plan.call else 'tunnels'}. Ctrl-C detaches."
         return ""
 
     def say(tally: Tally) -> None:

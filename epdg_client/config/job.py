@@ -33,6 +33,7 @@ class CallOptions(NamedTuple):
     allow_live_call: Annotated[bool, flag(
         "Allow a call that may reach a real emergency centre.")] = False
     guard_stand_ins: Annotated[bool, stored(v.parse_flag)] = True  # Off only in an old recording.
+    keep_audio: Annotated[bool, stored(v.parse_flag)] = True  # Off only under load.
 
 
 class FileOptions(NamedTuple):

@@ -1,5 +1,6 @@
 """Settings from flags, variables and a file, checked against each other."""
 
+import contextlib
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
@@ -14,7 +15,7 @@ from epdg_client.base.text import printable
 from epdg_client.config import values
 from epdg_client.config.ims_manner import EMERG_REG_RANGES
 from epdg_client.config.options import COMMAND_KEYS, PATH_KEYS, flag_of
-from epdg_client.config.profile import implied, is_shipped, read_profile, unkept
+from epdg_client.config.profile import implied, is_shipped, parse_mix, read_profile, unkept
 from epdg_client.config.settings import BY_NAME, DECLARED, Settings
 from epdg_client.config.tables import (
     Table,
@@ -198,6 +199,9 @@ def _from_file(path: str | os.PathLike[str], known: Collection[str]) -> dict[str
 
 def beside(folder: Path, key: str, value: object) -> object:
     """Return the value of a key in a file, with its paths made relative to the file's folder."""
+    if key == "mix":
+        with contextlib.suppress(ValueError):
+            return {beside(folder, "profile", name): n for name, n in parse_mix(value).items()}
     if key not in PATH_KEYS or (key == "profile" and is_shipped(value)):
         return value
     if isinstance(value, list):

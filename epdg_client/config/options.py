@@ -17,7 +17,7 @@ COMMAND_KEYS = (
     *("regulation", "unknown_imsi", "handsets", "move_to", "only", "skip"),
     *("ping", "count", "interval", "hold", "tun", "tun_netns", "tun_route", "tun_dns"),
     *("play", "save_audio", "attaches", "concurrency", "rate", "allow_live_load", "json"),
-    *("subscribers", "workers"),
+    *("subscribers", "workers", "call", "soak", "mix", "arrivals", "ramp_to"),
 )
 # In a file, these are relative to that file.
 PATH_KEYS = ("profile", "ca", "state", "record", "play", "save_audio", "subscribers", "trace")

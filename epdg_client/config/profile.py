@@ -16,12 +16,28 @@ from epdg_client.config.tables import Table, check_version, unknown_key
 from epdg_client.crypto.offers import only_announced
 
 PROFILE_VERSION = 1
+MAX_MIX = 32
 SHIPPED = ("default", "android", "samsung")  # The default is the declarations themselves.
 _FOLDER = Path(__file__).with_name("profiles")
 
 
 def is_shipped(name: object) -> bool:
     return isinstance(name, str) and name.strip().lower() in SHIPPED
+
+
+def parse_mix(value: object) -> dict[str, int]:
+    """Take `android=3,phone.toml`, a list of such words, or a table. Return each one's weight."""
+    pairs: list[Any] = list(value.items()) if isinstance(value, Mapping) else []
+    for word in () if isinstance(value, Mapping) else values.parse_list(value, values.parse_text):
+        pairs.append(word.rsplit("=", 1) if "=" in word else (word, 1))
+    try:
+        mix = {values.parse_text(name): values.parse_integer(n, 1, 1000) for name, n in pairs}
+    except ValueError:
+        mix = {}
+    if not 0 < len(mix) == len(pairs) <= MAX_MIX:
+        what = f"up to {MAX_MIX} profiles, each once and with a whole weight from 1 to 1000"
+        raise ValueError(f"it must name {what}, as in android=3,samsung=1")
+    return mix
 
 
 def read_profile(name: str) -> tuple[str, dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""The phones of one process. Each attaches, pings, holds and detaches, whatever stops it."""
+"""The phones of one process. Each attaches, pings, calls, holds and detaches, come what may."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.load import events as e
+from epdg_client.load.calls import Pulse, audio_of, no_audio
 from epdg_client.load.plan import Plan
 from epdg_client.load.sockets import StillNetwork
 from epdg_client.runtime.driver import Driver
@@ -32,6 +33,7 @@ class Engine:
         self.stopping = asyncio.Event()
         self.detach_turns = asyncio.Semaphore(MAX_DETACHING)
         self.last_confirmed = -math.inf
+        self.pulse = Pulse()
         self.started = 0
         self._phones: dict[Phone, None] = {}
         self._warnings: set[str] = set()
@@ -66,28 +68,41 @@ class Engine:
 
 
 class Phone:
-    """`attempted` is done when the attach has ended, and `task` when the phone is off."""
+    """`attempted` is done when the attach has ended, `called` when the call has, `task` at last."""
 
     def __init__(self, engine: Engine, index: int, scheduled: float) -> None:
         self._engine = engine
         self._loop = asyncio.get_running_loop()
         self._identity = engine.plan.identities[index]
+        self._index = index
+        self._profile = engine.plan.profile_of(index)
         self._scheduled = scheduled
         self._stopped = False
         self._command: asyncio.Future[Any] | None = None
+        self._calling: Driver | None = None
+        self._call_failure: str | None = None  # A lost tunnel that ends a call counts once.
         self.attempted: asyncio.Future[None] = self._loop.create_future()
+        self.called: asyncio.Future[None] = self._loop.create_future()
         self.task = self._loop.create_task(self._live())
 
     def stop(self) -> None:
-        if self._command and not self._stopped:
+        if self._calling and not self._stopped:
+            self._hang_up()
+            self._loop.call_later(GRACE, self._hang_up)  # That ends the wait for the BYE's answer.
+        elif self._command and not self._stopped:
             self._loop.call_later(0 if self.attempted.done() else GRACE, self._command.cancel)
         self._stopped = True
+
+    def _hang_up(self) -> None:
+        if self._calling:
+            self._calling.submit(c.HangUp())
 
     async def _live(self) -> None:
         engine, started = self._engine, self._loop.time()
         network: Any = engine.network
+        settings = engine.plan.profiles[self._profile] if self._profile else engine.plan.settings
         try:
-            async with Driver(self._identity.applied_to(engine.plan.settings), network) as driver:
+            async with Driver(self._identity.applied_to(settings), network) as driver:
                 if await self._attach(driver, started):
                     self.attempted.set_result(None)
                     await self._use(driver)
@@ -98,8 +113,9 @@ class Phone:
             engine.tell(e.Broke(as_error(fault)))
             engine.stop()
         finally:
-            if not self.attempted.done():
-                self.attempted.set_result(None)
+            for step in self.attempted, self.called:
+                if not step.done():
+                    step.set_result(None)
 
     async def _run(self, driver: Driver, command: c.Command) -> Any:
         """Return a command's value or its EpdgError; or None, if the phone is stopped first."""
@@ -114,14 +130,14 @@ class Phone:
             return shortage if shortage and error.code == "no-route" else error
 
     async def _attach(self, driver: Driver, started: float) -> bool:
-        plan = self._engine.plan
-        result = await self._run(
-            driver, c.Attach(plan.settings.request.apn, allow_live=plan.allow_live)
-        )
+        result = await self._run(driver, self._engine.plan.attach_of(self._index))
         if result is None:
             return False
         attached = not isinstance(result, EpdgError)
-        self._engine.tell(e.Attempted(self._scheduled, started, self._loop.time(), attached))
+        times, kept = (self._scheduled, started, self._loop.time()), None
+        if attached:
+            kept = result.address_kept
+        self._engine.tell(e.Attempted(*times, attached, self._profile, kept))
         if not attached:
             attempts = driver.result()["attempts"]
             self._fail("attach", result, attempts[-1]["notify"] if attempts else None)
@@ -142,10 +158,39 @@ class Phone:
                     ):
                         hint = "Check that this host answers pings, and that the ePDG forwards ESP."
                     self._fail("ping", EpdgError("ping-failed", message, hint))
+        if plan.call:
+            await self._call(driver, plan.call)
+            self.called.set_result(None)
         if plan.hold:
             await self._run(driver, c.Hold(plan.hold))
             if self._stopped and plan.hold < math.inf:
                 self._engine.warn(f"The hold of {plan.hold:g} s was cut short.")
+
+    async def _call(self, driver: Driver, call: c.Call) -> None:
+        engine, began = self._engine, self._loop.time()
+        if not driver.ue.wlan:  # The command would attach again, past the guard of a load.
+            self._fail("call", driver.ue.no_tunnel())
+            return
+        self._calling = driver
+        with engine.pulse:
+            result = await self._run(driver, call)
+        self._calling = None
+        error = result if isinstance(result, EpdgError) else result and result.error
+        if result is None or (error and error.code == "call-cancelled"):
+            engine.tell(e.Unfinished())
+        elif result is error or not result.answered:
+            self._fail("call", error, status=getattr(result, "status", None))
+        else:
+            answered = began + result.timings_ms["time_to_answer"] / 1e3
+            ended = answered + result.timings_ms["talk"] / 1e3
+            paced = engine.pulse.last_stall <= answered
+            audio = audio_of(result) if paced else None
+            times = self._scheduled, answered, ended
+            engine.tell(e.Called(*times, result.mode, paced, audio, self._profile))
+            if error := error or (paced and no_audio(result)):
+                self._fail("call", error)
+            if self._stopped and call.duration != math.inf:
+                engine.warn(f"Calls of {call.duration:g} s were cut short.")
 
     async def _detach(self, driver: Driver) -> None:
         engine, now = self._engine, self._loop.time
@@ -157,7 +202,8 @@ class Phone:
                 await asyncio.wait([detach], timeout=DETACH_TURN)
         confirmed = await detach
         if lost:
-            self._fail("hold", lost)
+            if lost.code != self._call_failure:
+                self._fail("hold", lost)
         elif confirmed:
             engine.last_confirmed = now()
         elif engine.plan.hold and not self._stopped:  # An ePDG that died is otherwise unnoticed.
@@ -167,8 +213,13 @@ class Phone:
         how: e.Release = "lost" if lost else "confirmed" if confirmed else "unconfirmed"
         engine.tell(e.Released(now(), how))
 
-    def _fail(self, stage: e.Stage, error: EpdgError, notify: str | None = None) -> None:
-        self._engine.tell(e.Failed(stage, error, notify, repr(self._identity)))
+    def _fail(
+        self, stage: e.Stage, error: EpdgError, notify: str | None = None, status: int | None = None
+    ) -> None:
+        if stage == "call":
+            self._call_failure = error.code
+        who = repr(self._identity)
+        self._engine.tell(e.Failed(stage, error, notify, who, self._scheduled, status))
 
 
 def as_error(fault: BaseException) -> EpdgError:

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from epdg_client.base.errors import EpdgError
 
-Stage = Literal["attach", "ping", "hold"]
+Stage = Literal["attach", "ping", "call", "hold"]
 Release = Literal["confirmed", "unconfirmed", "lost"]
 
 
@@ -15,6 +15,8 @@ class Attempted(NamedTuple):
     started: float
     ended: float
     attached: bool
+    profile: str | None  # Under a mix.
+    address_kept: bool | None  # In a handover.
 
 
 class Failed(NamedTuple):
@@ -22,6 +24,8 @@ class Failed(NamedTuple):
     error: EpdgError
     notify: str | None
     identity: str
+    scheduled: float
+    status: int | None  # Of the response that refused a call.
 
 
 class Pinged(NamedTuple):
@@ -29,9 +33,40 @@ class Pinged(NamedTuple):
     rtts_ms: tuple[float, ...]
 
 
+class Audio(NamedTuple):
+    sent: int
+    received: int
+    lost: int
+    mos: float | None
+
+    @property
+    def loss_percent(self) -> float:
+        return 100 * self.lost / (self.lost + self.received)
+
+
+class Called(NamedTuple):
+    """A call that was answered has ended. `audio` is None unless it tells of the network."""
+
+    scheduled: float
+    answered: float
+    ended: float
+    mode: str
+    paced: bool
+    audio: Audio | None
+    profile: str | None
+
+
 class Released(NamedTuple):
     at: float
     how: Release
+
+
+class Unfinished(NamedTuple):
+    """A stop has left a call unmade, or a soak short of its time."""
+
+
+class Starved(NamedTuple):
+    """An attach of a soak was due while every identity was in use."""
 
 
 class Warned(NamedTuple):
@@ -50,4 +85,6 @@ class Broke(NamedTuple):
     error: EpdgError
 
 
-Event = Attempted | Failed | Pinged | Released | Warned | Busy | Broke
+Event = (
+    Attempted | Failed | Pinged | Called | Released | Unfinished | Starved | Warned | Busy | Broke
+)

@@ -1,5 +1,6 @@
 """Who the phones of a load run are: a range of IMSIs or IMEIs, or the rows of a file."""
 
+import ipaddress
 from typing import NamedTuple, Protocol
 
 from epdg_client.base.errors import InputError
@@ -61,8 +62,15 @@ class IdentityRange:
         return Identity(imei, first.plmn, imsi, first.k, first.opc, first.op, first.sqn)
 
 
+def address_after(first: str, steps: int) -> str:
+    """Count up IPv4 addresses, or the prefixes of ADDRESS/LENGTH. Raises ValueError at the end."""
+    held = ipaddress.ip_interface(first)
+    address = held.ip + steps * held.network.num_addresses
+    return f"{address}/{held.network.prefixlen}" if held.version == 6 else str(address)
+
+
 def check_enough(identities: Identities, needed: int) -> None:
-    """No identity is used twice: the ePDG would take that for a restart, and drop a tunnel."""
+    """No two phones share one: the ePDG would take that for a restart, and drop a tunnel."""
     if needed > len(identities):
         where, remedy = "the subscriber file has", "add rows"
         if isinstance(identities, IdentityRange):

@@ -55,10 +55,10 @@ def raise_descriptor_limit() -> int:
 
 def check_descriptors(plan: Plan, limit: int) -> None:
     """Refuse a run that is sure to need more sockets in a worker than `limit` allows."""
-    if plan.hold == math.inf:
+    if plan.stay == math.inf:
         at_once = float(plan.attaches)
     else:
-        at_once = min(plan.attaches, plan.concurrency or (plan.rate or 0) * plan.hold)
+        at_once = min(plan.attaches, plan.concurrency or (plan.rate or 0) * plan.stay)
     needed = math.ceil(at_once / plan.workers) + SPARE_DESCRIPTORS
     if needed > limit:
         message = (

@@ -1,21 +1,10 @@
-"""The result of a load run for people: figures, tables and the HTML page."""
+"""The result of a load run for people: figures, tables and verdicts."""
 
-from collections import Counter, defaultdict
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any
 
-from epdg_client.load.identities import IdentityRange
-from epdg_client.load.tally import Tally
-from epdg_client.report.about import About, phone_settings
-from epdg_client.report.cells import Cell, Verdict
-from epdg_client.report.page import Page
-from epdg_client.report.percentiles import METHOD, summarise
-from epdg_client.report.plots import Series
+from epdg_client.report.cells import Cell
 from epdg_client.report.table import Column, Table
-
-MAX_STEPS = 60  # Of time, in a plot.
-MIN_PER_STEP = 10  # Attaches on average, so that a rate is more than noise.
 
 Result = Mapping[str, Any]
 
@@ -23,6 +12,12 @@ Result = Mapping[str, Any]
 def headline(result: Result) -> str:
     rate, workers = result["rate"], result["generator"]["workers"]
     pace = f"{rate:.15g} a second" if rate else f"{result['concurrency']} at a time"
+    if result["ramp"]:
+        pace = f"from {rate:.15g} to {result['ramp']['to']:.15g} a second"
+    if result["arrivals"] == "poisson":
+        pace += " at random"
+    if soak := result["soak"]:
+        pace += f", by {soak['phones']} phones in {soak['seconds']:.15g} s"
     return f"ePDG {result['epdg']}, attaches: {result['attaches']}, {pace}, workers: {workers}"
 
 
@@ -35,7 +30,19 @@ def figures(result: Result) -> dict[str, Cell]:
         "Most tunnels at once": tunnels["peak"],
         "Detached": tunnels["detached"],
     }
+    if handovers := result["handovers"]:
+        always["Addresses kept"] = handovers["kept"]
+    if calls := result["calls"]:
+        rtp, mos = calls["rtp"], calls["mos"]
+        always |= {
+            "Calls answered": calls["answered"],
+            "Calls failed": sum(calls["failed"].values()),
+            "Most calls at once": calls["peak"],
+            "RTP lost": rtp and f"{rtp['lost']} of {rtp['lost'] + rtp['received']}",
+            "MOS estimate": mos and f"{mos['median']:.2f}, worst {mos['min']:.2f}",
+        }
     if_any = {
+        "Calls not paced": calls and calls["unpaced"],
         "Not run": result["not_run"],
         "Tunnels lost": tunnels["lost"],
         "Detach unconfirmed": tunnels["unconfirmed"],
@@ -48,6 +55,7 @@ def figures(result: Result) -> dict[str, Cell]:
 def tables(result: Result) -> list[Table]:
     spreads = {
         "Attach, from its scheduled start": result["latency_ms"],
+        "Answer, from the same": result["calls"] and result["calls"]["time_to_answer_ms"],
         "Start behind schedule": result["rate"] and result["generator"]["start_lag_ms"],
         "Ping": result["ping"] and result["ping"]["rtt_ms"],
     }
@@ -59,11 +67,58 @@ def tables(result: Result) -> list[Table]:
     failures = Table(
         ["Failures", Column("Stage", named=True), "Cause", "First of them"],
         (
-            (f["count"], f["stage"], f["notify"] or f["code"], f"{f['first']}: {f['message']}")
+            (f["count"], f["stage"], _cause(f), f"{f['first']}: {f['message']}")
             for f in result["failures"]
         ),
     )
-    return [table for table in (times, failures) if table.rows]
+    profiles = Table(
+        [Column("Profile", named=True), "Attached", "Failed", "Answered", "Median (ms)"],
+        (
+            (p["name"], p["attached"], p["failed"], p["answered"], _rank(p, "median"))
+            for p in result["profiles"] or ()
+        ),
+    )
+    steps = Table(
+        ["Rate", "Attaches", "Failures", "Median (ms)", "p95 (ms)", "Generator"],
+        (
+            (
+                *(s["rate"], s["attaches"], s["failures"], _rank(s, "median"), _rank(s, "p95")),
+                "late" if s["generator_late"] else "on time",
+            )
+            for s in (result["ramp"]["steps"] if result["ramp"] else ())
+        ),
+    )
+    return [table for table in (times, failures, profiles, steps) if table.rows]
+
+
+def _cause(failure: Result) -> str:
+    status = f" ({failure['status']})" if failure["status"] else ""
+    return f"{failure['notify'] or failure['code']}{status}"
+
+
+def _rank(row: Result, name: str) -> float | None:
+    return row["latency_ms"][name] if row["latency_ms"] else None
+
+
+def ramp_verdict(result: Result) -> str | None:
+    if not (ramp := result["ramp"]):
+        return None
+    on_time = [step["rate"] for step in ramp["steps"] if not step["generator_late"]]
+    limit = ramp["generator_limit_at"]
+    judged = [rate for rate in on_time if limit is None or rate < limit]
+    words = [
+        f"{what} took off at about {rate:.4g} a second."
+        if rate
+        else f"{what} did not take off up to {judged[-1]:.4g} a second."
+        for what, rate in (
+            ("Failures", ramp["failures_take_off_at"]),
+            ("Latency", ramp["latency_takes_off_at"]),
+        )
+        if judged
+    ]
+    if limit:
+        words.append(f"From {limit:.4g} a second the generator was late, so nothing is judged.")
+    return " ".join(words) or None
 
 
 def limit_verdict(result: Result) -> str:
@@ -78,64 +133,3 @@ def limit_verdict(result: Result) -> str:
     return (
         f"The generator kept up: no worker was busy more than {generator['busy']:.0%} of the time."
     )
-
-
-def as_html(tally: Tally, result: Result, started: datetime) -> str:
-    error, plan = tally.error(), tally.plan
-    load = {key: getattr(plan, key) for key in ("attaches", "rate", "concurrency", "workers")}
-    load |= {
-        "hold": plan.hold,
-        "ping": plan.ping and plan.ping._asdict(),
-        "identities": "a range" if isinstance(plan.identities, IdentityRange) else "from a file",
-        "allow_live_load": plan.allow_live or None,
-    }
-    about = About(started, None, {"Load": load, "Phones": phone_settings(plan.settings)})
-    page = Page("ePDG load", headline(result), Verdict.FAIL if error else Verdict.PASS, about)
-    if error:
-        page.error(error)
-    page.facts(figures(result))
-    page.paragraph(limit_verdict(result))
-    for warning in result["warnings"]:
-        page.paragraph(f"Warning: {warning}")
-    for table in tables(result):
-        page.table(table)
-    if tally.attached or tally.failed:
-        _plot_over_time(page, tally)
-    if tally.attached:
-        page.histogram(
-            tally.latency_ms, "ms from the scheduled start", "attaches", "Spread of attach times"
-        )
-    page.paragraph(f"Attach times are of the attaches that succeeded. {METHOD}", quiet=True)
-    return page.as_html()
-
-
-def _plot_over_time(page: Page, tally: Tally) -> None:
-    steps = max(1, min(MAX_STEPS, (tally.attached + tally.failed) // MIN_PER_STEP))
-    width = tally.duration / steps or 1.0
-
-    def step(at: float) -> int:
-        return min(int(at / width), steps - 1)
-
-    rates = []
-    for name, times in ("attached", tally.attached_at), ("failed", tally.failed_at):
-        if counts := Counter(map(step, times)):
-            points = [((n + 0.5) * width, counts[n] / width) for n in range(steps)]
-            rates.append(Series(name, points, joined=True, failed=name == "failed"))
-    page.plot(rates, "seconds", "attaches a second", "Rate")
-    if not tally.attached:
-        return
-
-    samples = defaultdict(list)
-    for at, latency in zip(tally.attached_at, tally.latency_ms, strict=True):
-        samples[step(at)].append(latency)
-    spreads = [((n + 0.5) * width, summarise(samples[n])) for n in sorted(samples)]
-    lines = [
-        Series(rank, [(at, getattr(spread, rank)) for at, spread in spreads], joined=True)
-        for rank in ("median", "p95")
-    ]
-    page.plot(lines, "seconds", "ms", "Attach time")
-
-    if tally.plan.hold or tally.plan.ping:
-        changes = list(tally.tunnels_over_time())
-        kept = [*changes[:: len(changes) // (10 * MAX_STEPS) + 1], changes[-1]]
-        page.plot([Series("up", kept, joined=True)], "seconds", "tunnels", "Tunnels")

@@ -1,7 +1,7 @@
 """One self-contained HTML page: no script, nothing fetched, light or dark as the reader likes."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 from epdg_client.base.errors import EpdgError
@@ -112,7 +112,7 @@ class Page:
         self.draw(title, partial(plot, series, x_label, y_label))
 
     def histogram(
-        self, values: Sequence[float], x_label: str, y_label: str = "count", title: str = ""
+        self, values: Collection[float], x_label: str, y_label: str = "count", title: str = ""
     ) -> None:
         """Draw how the values are spread, with their median, p95 and p99."""
         self.draw(title, partial(histogram, values, x_label, y_label))

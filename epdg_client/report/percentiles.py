@@ -1,7 +1,9 @@
 """Percentiles by the nearest-rank method, so that each is a value that was really measured."""
 
 import math
-from collections.abc import Iterable, Sequence
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 METHOD = (
@@ -34,5 +36,16 @@ def summarise(values: Iterable[float | None]) -> Spread | None:
 
 
 def percentiles(ordered: Sequence[float], *percents: int) -> list[float]:
+    return [ordered[_index(len(ordered), percent)] for percent in percents]
+
+
+def counted_percentiles(counts: Mapping[float, int], *percents: int) -> list[float]:
+    """The same, given how often each value was measured."""
+    values = sorted(counts)
+    up_to = list(accumulate(counts[value] for value in values))
+    return [values[bisect_right(up_to, _index(up_to[-1], percent))] for percent in percents]
+
+
+def _index(samples: int, percent: int) -> int:
     # In integers: 0.95 * n can come out a hair above a whole rank.
-    return [ordered[max(0, (len(ordered) * p + 99) // 100 - 1)] for p in percents]
+    return max(0, (samples * percent + 99) // 100 - 1)

@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from epdg_client.report import svg
-from epdg_client.report.percentiles import summarise
+from epdg_client.report.percentiles import counted_percentiles
 
 MAX_BINS = 60
 _TOP, _BOTTOM = 30, 240
@@ -42,15 +42,16 @@ def plot(series: Sequence[Series], x_label: str, y_label: str, width: int) -> sv
 
 
 def histogram(
-    values: Sequence[float], x_label: str, y_label: str, width: int
+    values: Iterable[float], x_label: str, y_label: str, width: int
 ) -> svg.Picture | None:
-    values = [value for value in values if math.isfinite(value)]
-    spread = summarise(values)
-    if spread is None:
+    """`values` may be a Counter of them."""
+    counts = {value: count for value, count in Counter(values).items() if math.isfinite(value)}
+    if not counts:
         return None
-    low = min(0, spread.min)
-    step = svg.round_step(max(max(0, spread.max) - low, 1e-6) / MAX_BINS)
-    bins = Counter(math.floor(value / step + 1e-9) for value in values)
+    step = svg.round_step(max(max(0, *counts) - min(0, *counts), 1e-6) / MAX_BINS)
+    bins = Counter[int]()
+    for value, count in counts.items():
+        bins[math.floor(value / step + 1e-9)] += count
     up = svg.Axis(0, max(bins.values()), _BOTTOM, _TOP + 44, whole=True)
     ends = min(0, min(bins) * step), (max(bins) + 1) * step
     across = svg.Axis(*ends, svg.room_for(up), width - svg.MARGIN)
@@ -63,7 +64,7 @@ def histogram(
         bar = svg.box(across(start) + 0.5, _BOTTOM - height, *size, "bar", tip)
         parts.append(svg.coloured(0, [bar]))
     digits = max(1, 1 - math.floor(math.log10(step)))
-    marks = ("median", spread.median), ("p95", spread.p95), ("p99", spread.p99)
+    marks = zip(("median", "p95", "p99"), counted_percentiles(counts, 50, 95, 99), strict=True)
     for row, (name, value) in enumerate(marks):
         x, y, words = across(value), _TOP + 4 + 15 * row, f"{name} {value:.{digits}f}"
         flipped = x + svg.text_width(words) + 6 > width

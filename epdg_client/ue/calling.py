@@ -59,7 +59,7 @@ class Calling:
         duration = settings.call.duration if call.duration is None else call.duration
         dtmf = settings.call.dtmf if call.dtmf is None else call.dtmf
         text = settings.call.text if call.text is None else call.text
-        content = Content(call.audio, dtmf or "", text)
+        content = Content(call.audio, dtmf or "", text, settings.call.keep_audio)
         result = await ims.call(urn, duration=duration, content=content, decided_at=decided_at)
         handset.report.call = result
 

@@ -3,9 +3,10 @@
 import asyncio
 
 from epdg_client.config.load import load_settings
+from epdg_client.library.loading import plan_load
 from epdg_client.load.engine import Engine
 from epdg_client.load.pacing import run_share
-from epdg_client.load.plan import KEYS, PACE_KEYS, aim, make_plan
+from epdg_client.load.plan import KEYS, PACE_KEYS, aim
 from epdg_client.load.tally import Tally
 
 K = "465b5ce8b199b49faa5f0a2ee238a6bc"
@@ -14,7 +15,7 @@ OPC = "cd63cb71954a9f4e48a5994e37a02baf"
 
 def plan_of(**options):
     defaults = {"epdg": "127.0.0.1", "attaches": 1, "workers": 1}
-    return make_plan(load_settings(defaults | options, extra=KEYS + PACE_KEYS))
+    return plan_load(lambda more: load_settings(defaults | options | more, extra=KEYS + PACE_KEYS))
 
 
 class Run:

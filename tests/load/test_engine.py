@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import pytest
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.load import engine, views
+from epdg_client.load import engine, page, views
 from epdg_client.ue import guard
 from tests.harness import in_virtual_time, world
 from tests.load.scene import Run
@@ -82,7 +82,7 @@ async def test_failures_are_counted_by_cause():
             ("attach", 2, "NETWORK_FAILURE", "IMSI 001010000000001"),
             ("ping", 1, None, "IMSI 001010000000003"),
         ]
-        assert views.as_html(run.tally, result, STARTED).count('class="wide"') == 4
+        assert page.as_html(run.tally, result, STARTED).count('class="wide"') == 4
 
 
 @in_virtual_time
@@ -137,7 +137,7 @@ async def test_a_stop_does_not_wait_long_for_a_silent_epdg():
         result = await run.finish(stop_after=1)
         assert (result["not_run"], w.now) == (20, pytest.approx(1 + engine.GRACE))
         assert result["attaches_per_s"] is None
-        assert "interrupted" in views.as_html(run.tally, result, STARTED)
+        assert "interrupted" in page.as_html(run.tally, result, STARTED)
 
 
 @in_virtual_time

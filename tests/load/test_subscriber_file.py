@@ -4,7 +4,8 @@ import pytest
 
 from epdg_client.base.errors import InputError
 from epdg_client.config.load import load_settings
-from epdg_client.load.plan import KEYS, make_plan
+from epdg_client.library.loading import plan_load
+from epdg_client.load.plan import KEYS
 from epdg_client.load.subscriber_file import MIN_ROWS
 from tests.load.scene import OPC, K, plan_of
 
@@ -107,4 +108,4 @@ def test_the_limit_of_text_files_holds(read):
 def test_a_later_locust_worker_needs_the_rows_of_the_earlier_ones():
     options = {"epdg": "127.0.0.1", "attaches": 2, "subscribers": SAMPLE}
     with pytest.raises(InputError, match=r"4 attaches .* only 3"):
-        make_plan(load_settings(options, extra=KEYS), blocks=2)
+        plan_load(lambda _: load_settings(options, extra=KEYS), blocks=2)

@@ -33,6 +33,11 @@ class Arrivals:
     def last(self) -> float | None:
         return self._times[-1] if self._times else None
 
+    @property
+    def missed_at_end(self) -> int:
+        """Packets that were due after the last, so that no sequence number shows their loss."""
+        return max(int((self.ended - self._times[-1]) / PACKET_TIME) - 1, 0) if self._times else 0
+
     def begin(self, now: float) -> None:
         """The call is answered. The silence that followed an announcement is no gap in it."""
         if self._times:

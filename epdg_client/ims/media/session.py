@@ -36,6 +36,7 @@ class Content(NamedTuple):
     audio: bytes | None = None  # PCM as in MediaResult, then silence. None: a tone.
     dtmf: str = ""
     text: str | None = None  # None: no text stream.
+    keep_audio: bool = True  # False: what comes back is measured, but not decoded.
 
 
 class MediaResult(NamedTuple):
@@ -83,6 +84,7 @@ class MediaSession:
         self._ctx = ctx
         self._content = content
         self._echo = echo
+        self._keeps_audio = content.keep_audio and not echo
         self._from_anywhere = manner.rtp_from_anywhere
         self._audio = open_stream(self._receive)
         self._text = None if content.text is None else open_stream(self._receive_text)
@@ -268,7 +270,7 @@ class MediaSession:
         try:
             packet = parse_rtp(data)
             if codec := agreed.codecs.get(packet.payload_type):
-                if self._admit(stream, packet, codec.rate) and not self._echo:
+                if self._admit(stream, packet, codec.rate) and self._keeps_audio:
                     pcm = self._coder(codec).decode(packet.payload)
                     stream.reception.place(packet, pcm, ctx.now)
             elif packet.payload_type not in agreed.events:

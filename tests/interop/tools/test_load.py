@@ -21,20 +21,21 @@ class Caller(EpdgUser):
 """
 INTERRUPT_AS_A_TUNNEL_COMES_UP = """
 import signal
-from epdg_client.ue.wlan import establish
+from epdg_client.ue import ue
 
-def connection(*args, make=establish.Connection, **options):
+def connection(*args, make=ue.Connection, **options):
     signal.raise_signal(signal.SIGINT)
     return make(*args, **options)
 
-establish.Connection = connection
+ue.Connection = connection
 """
 SHOW_THE_VARIABLES_OF_A_FAULT = """
 import sys, traceback, types
 from epdg_client import locust_user
 
-locust_user.make_plan = None
+locust_user.aim = None
 options = {"imsi": "001010000000001", "k": sys.argv[1], "opc": sys.argv[1]}
+options |= {"epdg": "127.0.0.10", "attaches": 1}
 environment = types.SimpleNamespace(runner=None)
 try:
     locust_user._Share(type("User", (), dict(options=options, host="", environment=environment)))
@@ -67,6 +68,37 @@ def test_held_tunnels_carry_pings_and_sigterm_deletes_them(peerlab):
     result = json.loads(load.communicate(timeout=30)[0])
     assert (result["ok"], result["ping"]["received"]) == (True, 50)
     assert "IKE_SAs: 0 total, 0 half-open" in lab.swanctl("--stats")
+
+
+def test_twenty_phones_call_ten_at_a_time_and_all_are_answered(peerlab):
+    lab = peerlab()
+    options = ("--epdg", lab.env["epdg4"], "--attaches", 20, "--concurrency", 10, "--call", 1)
+    mix = ("--mix", "default=2,android,samsung", "--idr", "EMERGENCY")
+    status, result, errors = lab.client("load", *options, *mix)
+    calls = result["calls"]
+    assert (status, calls["answered"], calls["failed"]) == (0, 20, {}), errors
+    assert (calls["modes"], result["tunnels"]["detached"]) == ({"registered": 20}, 20)
+    assert [each["answered"] for each in result["profiles"]] == [10, 5, 5]
+    assert 1 < calls["peak"] <= 10
+    if paced := 20 - calls["unpaced"]:  # A busy machine may stall the generator.
+        assert calls["mos"]["samples"] == paced
+        assert calls["rtp"]["received"] > 0.9 * 50 * paced
+    byes = re.findall(
+        r"^BYE .*?^Call-ID: (\S+)", lab.log("psap4_sip") + lab.log("psap6_sip"), re.M | re.S
+    )
+    assert len(set(byes)) == 20
+    assert "IKE_SAs: 0 total, 0 half-open" in lab.swanctl("--stats")
+
+
+def test_a_soak_of_handovers_reuses_identities_and_counts_the_addresses_kept(peerlab):
+    """strongSwan ignores the address asked for, and gives an identity its earlier lease."""
+    lab = peerlab("--pool4", "203.0.113.200/32")
+    options = ("--epdg", lab.env["epdg4"], "--attaches", 1, "--soak", 1, "--ip", 4)
+    for first, outcome in ("203.0.113.200", "kept"), ("203.0.113.201", "changed"):
+        status, result, errors = lab.client("load", *options, "--handover-ip4", first)
+        assert status == 0, errors
+        assert result["handovers"][outcome] == result["attached"] > 1
+    assert len(set(re.findall(r"vector imsi=(\d+)", lab.log("auc")))) == 1
 
 
 class Swarm:
@@ -136,6 +168,21 @@ def test_two_locust_workers_use_distinct_identities_within_their_bounds(swarm):
     assert [swarm.stats()[name] for name in ("attach", "ping", "detach")] == [(40, 0)] * 3
     assert sorted(swarm.wait_for_attaches(40)) == [f"00101{n:010}" for n in range(1, 41)]
     assert swarm.stop_lab() == (40, 0)
+
+
+def test_locust_users_call_in_a_soak_of_handovers_at_a_rising_rate(swarm, capfd):
+    pace = {"soak": 3, "rate": 2, "ramp_to": 8, "attaches": 6}
+    swarm.write(
+        call=0.2, handover_ip4="10.45.7.1", ip=4, mix="android,samsung", idr="EMERGENCY", **pace
+    )
+    locust = swarm.leader("-u", 6, "-t", 60, "--exit-code-on-error", 0)  # Or a stall would fail it.
+    assert wait_for(lambda: swarm.stats().get("detach", (0, 0))[0] > 6, 20)
+    locust.terminate()
+    assert locust.wait(30) == 0
+    stats = swarm.stats()
+    assert all(stats[name][0] > 6 and not stats[name][1] for name in ("answer", "handover"))
+    assert '"failed": {}' in capfd.readouterr().err
+    assert swarm.stop_lab()[1] == 0
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
