@@ -28,9 +28,7 @@ PAGES = {
         },
         "--version --help",
     ),
-    "demo": Page(
-        {"Call, and keep a capture": "epdg-client demo --record rec"}, "--handover --record"
-    ),
+    "demo": Page({"See an emergency call": "epdg-client demo"}, "--handover --record"),
     "select": Page(
         {"Ask the lab's DNS": "epdg-client lab -- epdg-client select --ladder"},
         "--config --imei --plmn --country --dns",
@@ -38,7 +36,8 @@ PAGES = {
     "attach": Page(
         {
             "To the embedded lab": "epdg-client lab -- epdg-client attach --ping 203.0.113.10",
-            "To your ePDG": "epdg-client attach --config phone.toml --epdg 198.51.100.10",
+            "To your ePDG, keeping a capture": "epdg-client attach --config phone.toml "
+            "--epdg 198.51.100.10 --record rec",
         },
         "--config --epdg --imsi --k --opc --imei --ca --ping --record",
         {"Once attached": "--count --interval --hold --tun --tun-netns --tun-route --tun-dns"},
