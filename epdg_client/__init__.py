@@ -1,30 +1,48 @@
 """A phone that makes an emergency attach and call over Wi-Fi, for testing ePDGs.
 
-The names in `__all__` and the modules `scapy_layers` and `locust_user` are the whole public API.
-All else may change.
-"""
+The names in `__all__`, the modules `scapy_layers` and `locust_user`, and the fixtures of the pytest
+plugin are the whole public API. All else may change.
 
-from __future__ import annotations
+PYTEST_DONT_REWRITE, or pytest warns a program that imports this before it calls pytest.main().
+"""
 
 import importlib
 from typing import TYPE_CHECKING
 
-from epdg_client.base.errors import EpdgError, InputError
-
 if TYPE_CHECKING:
+    from epdg_client.base.errors import EpdgError, InputError
     from epdg_client.library.blocking_phone import Phone
+    from epdg_client.library.events import Event
+    from epdg_client.library.lab import Lab
     from epdg_client.library.phone import AsyncPhone
-    from epdg_client.replaying.either import replay
+    from epdg_client.library.tools import check, decode, load, replay, run
     from epdg_client.ue.tunnel import Tunnel
 
-__all__ = ["AsyncPhone", "EpdgError", "InputError", "Phone", "Tunnel", "replay"]
+# No module of this package may have one of these names: once imported, it would take their place.
+__all__ = [
+    "AsyncPhone",
+    "EpdgError",
+    "Event",
+    "InputError",
+    "Lab",
+    "Phone",
+    "Tunnel",
+    "check",
+    "decode",
+    "load",
+    "replay",
+    "run",
+]
 
-# Imported on first use, so that `epdg-client --help` loads no cryptography.
+# Imported on first use, so that `epdg-client --help` and pytest load no cryptography.
 _HOMES = {
     "AsyncPhone": "library.phone",
+    "Event": "library.events",
+    "Lab": "library.lab",
     "Phone": "library.blocking_phone",
     "Tunnel": "ue.tunnel",
-    "replay": "replaying.either",
+    **dict.fromkeys(("EpdgError", "InputError"), "base.errors"),
+    **dict.fromkeys(("check", "decode", "load", "replay", "run"), "library.tools"),
 }
 
 if not TYPE_CHECKING:

@@ -24,14 +24,14 @@ from epdg_client.base.errors import EpdgError, handling_secrets
 from epdg_client.base.text import printable
 from epdg_client.config.load import load_settings
 from epdg_client.library.loading import plan_load
-from epdg_client.load import events as e
-from epdg_client.load import views
-from epdg_client.load.engine import Engine, Phone
-from epdg_client.load.gevent_loop import run_on_loop
-from epdg_client.load.pacing import Starter
-from epdg_client.load.plan import KEYS, RATE_KEYS, aim
-from epdg_client.load.sockets import raise_descriptor_limit
-from epdg_client.load.tally import Tally
+from epdg_client.loadtest import events as e
+from epdg_client.loadtest import views
+from epdg_client.loadtest.engine import Engine, Phone
+from epdg_client.loadtest.gevent_loop import run_on_loop
+from epdg_client.loadtest.pacing import Starter
+from epdg_client.loadtest.plan import KEYS, RATE_KEYS, aim
+from epdg_client.loadtest.sockets import raise_descriptor_limit
+from epdg_client.loadtest.tally import Tally
 from epdg_client.runtime.system_network import SystemNetwork
 
 __all__ = ["EpdgUser"]

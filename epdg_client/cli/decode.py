@@ -12,15 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from epdg_client.base.errors import EpdgError, InputError
-from epdg_client.base.output_files import check_writable, write_report
+from epdg_client.base.errors import EpdgError
 from epdg_client.cli.output import SCHEMA, expectations, finish, json_option, outcome, warn
 from epdg_client.cli.startup import collector_paused, resume_collector
 
 if TYPE_CHECKING:
     from epdg_client.capture.decode import Decoder
     from epdg_client.capture.frame import Frame
-    from epdg_client.capture.rules.findings import Finding
 
 _RUNG = "%6d %9.3f  %s  %s"  # Twice as quick as an f-string with widths.
 _RTP_SHOWN = 2
@@ -47,12 +45,11 @@ def command(capture: Path, keys: Path | None, junit: str | None, as_json: bool) 
     breaks a rule of TS 24.302 7.2.5 or of emergency registration, if a key is wrong or none fits,
     or if no packet is understood.
     """
-    from epdg_client.capture.decode import Decoder
     from epdg_client.capture.fields import frame_as_dict
+    from epdg_client.library.decoding import conclude, open_capture
 
     resume_collector()
-    check_writable(junit, inputs=(capture, keys))
-    decoder = Decoder(capture, keys)
+    decoder = open_capture(capture, keys, junit)
     rest = decoder.frames()
     # A file that is no capture must fail before anything is printed.
     frames: Iterator[Frame] = itertools.chain(list(itertools.islice(rest, 1)), rest)
@@ -63,9 +60,7 @@ def command(capture: Path, keys: Path | None, junit: str | None, as_json: bool) 
         _print_frames(decoder, frames)
     else:
         _print_ladder(decoder, frames, live=not capture.is_file())
-    if junit:
-        _write_junit(junit, decoder)
-    fields = _totals(decoder)
+    fields = conclude(decoder, junit)
     result = {"frames": [frame_as_dict(frame) for frame in kept], **fields}
     if as_json:
         click.echo(f"\n], {json.dumps(fields | outcome(decoder.error, result))[1:]}")
@@ -94,45 +89,10 @@ def _print_frames(decoder: Decoder, frames: Iterator[Frame]) -> None:
         decoder.error = EpdgError("interrupted", "The run was interrupted.")
 
 
-def _write_junit(path: str, decoder: Decoder) -> None:
-    """One case for each rule, so that a CI server can follow it from run to run."""
-    from epdg_client.capture.rules.findings import RULES
-    from epdg_client.report.cells import Verdict
-    from epdg_client.report.junit import Case, junit_xml
-
-    cases = []
-    for rule in RULES:
-        found = [each for each in decoder.findings if each.rule == rule.name]
-        if found:  # None is, after an interruption.
-            worst = min(found, key=lambda each: ("fail", "pass", "skip").index(each.verdict))
-            lines = "\n".join(f"{each.verdict.upper()} {_finding(each)}" for each in found)
-            cases.append(Case(rule.name, Verdict(worst.verdict), worst.evidence, lines))
-    if not decoder.error and all(case.verdict == Verdict.SKIP for case in cases):
-        decoder.error = EpdgError(
-            "nothing-judged",
-            "The capture shows no rule kept or broken.",
-            "Capture an emergency attach from its start, and give its keys with --keys.",
-        )
-    if decoder.error and decoder.error.code != "rule-broken":
-        cases.append(Case(decoder.error.code, Verdict.FAIL, str(decoder.error)))
-    try:
-        write_report(path, junit_xml("epdg-client decode", cases))
-    except InputError as unwritten:
-        decoder.error = unwritten
-
-
-def _totals(decoder: Decoder) -> dict[str, object]:
-    return {
-        "packets": decoder.packets,
-        "skipped": decoder.skipped.as_dict(),
-        "sessions": [session.as_dict() for session in decoder.sessions],
-        "findings": [finding._asdict() for finding in decoder.findings],
-        "warnings": [warning.as_dict() for warning in decoder.warnings],
-    }
-
-
 def _print_ladder(decoder: Decoder, frames: Iterator[Frame], *, live: bool) -> None:
     """The UE is on the left. A `live` capture, as from a pipe, has each line printed at once."""
+    from epdg_client.library.decoding import finding_line
+
     click.echo(f"{'Frame':>6} {'Time':>9}  {'UE':>15}     {'Network':<15}  Message")
     totals: list[int] = []
     rungs = _rungs(frames, totals)
@@ -149,15 +109,10 @@ def _print_ladder(decoder: Decoder, frames: Iterator[Frame], *, live: bool) -> N
     for finding in decoder.findings:
         if finding.frame:
             verdict = click.style(finding.verdict.upper(), fg=_COLOURS[finding.verdict])
-            click.echo(f"{verdict} {_finding(finding)}")
+            click.echo(f"{verdict} {finding_line(finding)}")
     if untested := [finding.rule for finding in decoder.findings if not finding.frame]:
         verdict = click.style("SKIP", fg=_COLOURS["skip"])
         click.echo(f"{verdict} Not shown by this capture: {', '.join(untested)}.")
-
-
-def _finding(finding: Finding) -> str:
-    where = f", frame {finding.frame}" if finding.frame else ""
-    return f"{finding.rule} ({finding.clause}{where}): {finding.evidence}"
 
 
 def _print_sessions(sessions: list[dict[str, Any]]) -> None:

@@ -13,8 +13,8 @@ from epdg_client.cli.options import PhoneCommand, load, wants_json
 from epdg_client.cli.output import console, finish, json_option, warn
 
 if TYPE_CHECKING:
-    from epdg_client.load.plan import Plan
-    from epdg_client.load.tally import Tally
+    from epdg_client.loadtest.plan import Plan
+    from epdg_client.loadtest.tally import Tally
 
 _SHOWN = (
     *("imsi", "k", "opc", "op", "sqn", "res_length", "imei", "plmn", "epdg", "dns"),
@@ -58,8 +58,8 @@ def command(as_json: bool, html: str | None, **given: Any) -> None:
     --handover-ip4 and --handover-ip6.
     """
     from epdg_client.library.loading import carry_out, prepare_load
-    from epdg_client.load import views
-    from epdg_client.load.plan import KEYS, PACE_KEYS
+    from epdg_client.loadtest import views
+    from epdg_client.loadtest.plan import KEYS, PACE_KEYS
 
     as_json = wants_json(load(given, KEYS + PACE_KEYS), as_json)
     plan = prepare_load(lambda more: load({**given, **more}, KEYS + PACE_KEYS), html)
@@ -81,7 +81,7 @@ def command(as_json: bool, html: str | None, **given: Any) -> None:
 
 
 def _show(result: dict[str, Any]) -> None:
-    from epdg_client.load import views
+    from epdg_client.loadtest import views
     from epdg_client.report.cells import cell_text
 
     click.echo(views.headline(result) + "\n")

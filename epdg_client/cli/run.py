@@ -6,25 +6,19 @@ import os
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from epdg_client.base.errors import InputError
-from epdg_client.base.output_files import check_writable, report_folder, write_report
 from epdg_client.base.text import printable
 from epdg_client.cli.options import ATTACH_GROUPS, PhoneCommand
 from epdg_client.cli.output import console, expectations, finish, json_option, warn
-from epdg_client.config import values
 
 if TYPE_CHECKING:
-    from epdg_client.runtime.driver import Event
-    from epdg_client.scenario.experiment import Experiment
     from epdg_client.scenario.file import Variant
     from epdg_client.scenario.plan import Plan
     from epdg_client.scenario.run import Run
-
-T = TypeVar("T")
 
 _CLEAR = "\x1b[K"
 _MANY_RUNS = 30  # From here on, a log gets a line for each tenth of them.
@@ -59,11 +53,6 @@ def command(
     name: str | None,
     listing: bool,
     show: bool,
-    csv: str | None,
-    html: str | None,
-    plots: str | None,
-    save_audio: str | None,
-    workers: str | None,
     ladder: bool,
     as_json: bool,
     **given: Any,
@@ -74,7 +63,9 @@ def command(
     embedded lab, in simulated time. The phone's options, given here, replace those of the file.
     """
     from epdg_client.base.files import read_text
-    from epdg_client.scenario import page, results
+    from epdg_client.cli.running import show_rung
+    from epdg_client.library.experimenting import Trial
+    from epdg_client.scenario import results
     from epdg_client.scenario.file import find
 
     if listing:
@@ -88,27 +79,14 @@ def command(
         if not as_json:
             click.echo(text, nl=False)
         finish(as_json, None, text=text)
-    plan, processes = _plan(name, given), _workers(workers)
-    if save_audio and all(step.do != "call" for step in plan.steps):
-        raise _no_effect("--save-audio", "call step")
-    folder = None if plots is None else report_folder(plots, page.PLOT_NAMES)
-    check_writable(csv, html, save_audio)
-    experiment = _perform(
-        plan, processes, as_json=as_json, ladder=ladder, tracing=ladder or bool(html or folder)
-    )
-    error = experiment.error
-    try:  # The files first: a closed pipe must not cost them, nor a full disk the tables.
-        if csv:
-            write_report(csv, results.as_csv(experiment))
-        if html:
-            write_report(html, page.as_html(experiment))
-        if folder:
-            for file, picture in page.plots(experiment):
-                write_report(folder / file, picture)
-        if save_audio:
-            _save_audio(experiment, save_audio)
-    except InputError as unwritten:
-        error = unwritten
+    on_rung = partial(show_rung, err=as_json) if ladder else None
+    trial = Trial(name, given, environ=os.environ, on_warning=warn, on_rung=on_rung)
+    experiment, scenario = trial.experiment, trial.experiment.plan.scenario
+    if not as_json:
+        console().print(printable(f"{scenario.name}: {scenario.description}".rstrip(": ")))
+    error = trial.carry_out(_progress(experiment.plan, as_json=as_json, ladder=ladder))
+    if sys.stderr.isatty():
+        click.echo(_CLEAR, nl=False, err=True)
     if not as_json:
         for table in results.tables(experiment):
             console().print("", table.for_terminal())
@@ -126,87 +104,13 @@ def _list(as_json: bool) -> None:
     finish(as_json, None, scenarios=[{"name": name, "description": text} for name, text in rows])
 
 
-def _plan(name: str, given: dict[str, Any]) -> Plan:
-    from epdg_client.config.tables import own_value
-    from epdg_client.runtime.cellular_bridge import cellular_request
-    from epdg_client.scenario.file import MAX_REPEAT, MAX_SEED, find, read_scenario
-    from epdg_client.scenario.plan import Overrides, Plan
-
-    def take(key: str, parse: Callable[[object], T], default: T) -> T:
-        return own_value({key: given.pop(key)}, key, parse, default)
-
-    scenario = read_scenario(find(name))
-    scenario = scenario._replace(
-        repeat=take(
-            "repeat", partial(values.parse_integer, low=1, high=MAX_REPEAT), scenario.repeat
-        ),
-        seed=take("seed", partial(values.parse_integer, low=0, high=MAX_SEED), scenario.seed),
-    )
-    addresses = partial(values.parse_list, parse=values.parse_address)
-    none: tuple[str, ...] = ()
-    hosts, move_to = take("ping", addresses, none), take("move_to", addresses, none)
-    for flag, kind, value in ("--ping", "probe", hosts), ("--move-to", "move", move_to):
-        if value and all(step.do != kind for step in scenario.steps):
-            raise _no_effect(flag, f"{kind} step")
-    cellular = cellular_request(given.pop("cellular"), given.pop("cellular_hook"))
-    if cellular and all(step.gives != "3gpp" for step in scenario.steps):
-        raise _no_effect("--cellular", "step on 3GPP access")
-    config, no_lab, real_time = map(given.pop, ("config", "no_lab", "real_time"))
-    overrides = Overrides(given, os.environ, config, hosts, move_to, no_lab, real_time, cellular)
-    return Plan(scenario, overrides)
-
-
-def _no_effect(flag: str, lacking: str) -> InputError:
-    message = f"{flag} has no effect, as the scenario has no {lacking}."
-    return InputError("option-conflict", message, "Leave it out.")
-
-
-def _save_audio(experiment: Experiment, path: str) -> None:
-    from epdg_client.devices.wav import write_wav
-
-    if (runs := experiment.runs[0]) and runs[0].audio:
-        write_wav(path, runs[0].audio)
-    else:
-        experiment.warnings.append(f"The first run heard nothing, so {path} was not written.")
-        warn(experiment.warnings[-1])
-
-
-def _workers(given: str | None) -> int:
-    from epdg_client.config.tables import bad_value
-    from epdg_client.config.values import parse_integer
-    from epdg_client.runtime.cores import MAX_WORKERS, usable_cores
-
-    try:
-        return usable_cores() if given is None else parse_integer(given, 1, MAX_WORKERS)
-    except ValueError as reason:
-        raise bad_value("workers", given, "--workers", reason) from None
-
-
-def _perform(plan: Plan, workers: int, *, as_json: bool, ladder: bool, tracing: bool) -> Experiment:
-    from epdg_client.base.events import Note
-    from epdg_client.cli.running import show_rung
-    from epdg_client.runtime.cores import handling_signals
-    from epdg_client.scenario.experiment import Experiment
-
+def _progress(plan: Plan, *, as_json: bool, ladder: bool) -> Callable[[Variant, Run], None]:
     scenario, terminal = plan.scenario, sys.stderr.isatty()
-    warned = done = failed = 0
-
-    def show_warnings() -> None:
-        nonlocal warned
-        for warning in experiment.warnings[warned:]:
-            warn(warning)
-        warned = len(experiment.warnings)
-
-    def on_event(event: Event) -> None:
-        if isinstance(event, Note) and event.warning:
-            show_warnings()  # At once: the guard's must come before the INVITE.
-        elif ladder:
-            show_rung(event, err=as_json)
+    done, failed, total = 0, 0, scenario.repeat * len(scenario.variants)
 
     def on_run(variant: Variant, run: Run) -> None:
         nonlocal done, failed
-        show_warnings()
-        done, failed, total = done + 1, failed + bool(run.misses), experiment.total
+        done, failed = done + 1, failed + bool(run.misses)
         count = f"{done} of {total} runs, {failed} failed."
         if ladder or (plan.clock == "real" and (terminal or not as_json)):
             which = f" ({printable(variant.label)})" if variant.label else ""
@@ -217,13 +121,4 @@ def _perform(plan: Plan, workers: int, *, as_json: bool, ladder: bool, tracing: 
         elif total >= _MANY_RUNS and done * 10 // total > (done - 1) * 10 // total:
             click.echo(count, err=True)
 
-    experiment = Experiment(plan, tracing=tracing, on_event=on_event, on_run=on_run)
-    experiment.check()
-    show_warnings()
-    if not as_json:
-        console().print(printable(f"{scenario.name}: {scenario.description}".rstrip(": ")))
-    with handling_signals(lambda number: experiment.interrupt()):
-        experiment.perform(1 if ladder else workers)
-    if terminal:
-        click.echo(_CLEAR, nl=False, err=True)
-    return experiment
+    return on_run

@@ -67,6 +67,12 @@ def _whereabouts(lab: Lab, home: str) -> dict[str, str]:
     return {"country": mcc} if mcc in listed else {"epdg": first.addresses[0]}
 
 
+def phone_of(lab: Lab) -> dict[str, Any]:
+    """Return the options of a phone that can attach in this lab."""
+    options = lab.phone_options()
+    return options | _whereabouts(lab, options["plmn"])
+
+
 def write_files(lab: Lab, folder: str) -> None:
     """Write the CA, a phone's configuration and, last, lab.json, for which a script can wait."""
     path = Path(folder)
@@ -80,8 +86,7 @@ def write_files(lab: Lab, folder: str) -> None:
     if foreign:
         message = f"{printable(folder)} holds a {foreign.name} that no lab wrote."
         raise InputError("file-unwritable", message, "Give --write another directory.")
-    options = {"version": CONFIG_VERSION} | lab.phone_options() | {"ca": "ca.pem"}
-    options |= _whereabouts(lab, str(options["plmn"]))
+    options = {"version": CONFIG_VERSION} | phone_of(lab) | {"ca": "ca.pem"}
     lines = "".join(f"{key} = {json.dumps(value)}\n" for key, value in options.items())
     write_private(phone, (_PHONE_HEADING + lines).encode())
     write_private(path / "ca.pem", lab.ca_pem)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import asyncio
-import os
-import threading
-from collections.abc import Callable, Coroutine, Sequence
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from collections.abc import Callable, Coroutine
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
 
+from epdg_client.library.boundary import taking
+from epdg_client.library.keywords import PhoneKeywords
 from epdg_client.library.phone import AsyncPhone, not_switched_on
+from epdg_client.library.results import PhoneResult
+from epdg_client.library.threads import LoopThread
 from epdg_client.ue.tunnel import Tunnel
 
 P = ParamSpec("P")
@@ -19,6 +20,7 @@ def _blocking(
     method: Callable[Concatenate[AsyncPhone, P], Coroutine[Any, Any, T]],
 ) -> Callable[Concatenate[Phone, P], T]:
     def wait(self: Phone, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        __tracebackhide__ = True
         return self._wait(method(self._phone, *args, **kwargs))
 
     wait.__name__, wait.__doc__ = method.__name__, method.__doc__
@@ -32,26 +34,13 @@ class Phone:
     A thread of its own keeps the tunnel alive between the calls.
     """
 
-    def __init__(
-        self,
-        *,
-        config: str | os.PathLike[str] | None = None,
-        cellular: str | None = None,
-        cellular_hook: str | Sequence[str] | None = None,
-        **options: Any,
-    ) -> None:
-        try:
-            self._phone = AsyncPhone(
-                config=config, cellular=cellular, cellular_hook=cellular_hook, **options
-            )
-        finally:
-            del options  # pytest prints the arguments in a traceback, and these hold the keys.
-        self._loop: asyncio.AbstractEventLoop | None = None
+    def __init__(self, **options: Unpack[PhoneKeywords]) -> None:
+        with taking(options):
+            self._phone = AsyncPhone(**options)
+        self._thread: LoopThread | None = None
 
     def __enter__(self) -> Self:
-        self._loop = loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=loop.run_forever, name="epdg-client", daemon=True)
-        self._thread.start()
+        self._thread = LoopThread("epdg-client")
         try:
             self._wait(self._phone.__aenter__())
         except BaseException:
@@ -74,6 +63,7 @@ class Phone:
     hang_up = _blocking(AsyncPhone.hang_up)
     hold = _blocking(AsyncPhone.hold)
     move = _blocking(AsyncPhone.move)
+    rekey = _blocking(AsyncPhone.rekey)
     detach = _blocking(AsyncPhone.detach)
     power_cycle = _blocking(AsyncPhone.power_cycle)
 
@@ -82,29 +72,21 @@ class Phone:
         """The tunnel as it is now, or None."""
         return self._read(lambda: self._phone.tunnel)
 
-    def result(self) -> dict[str, Any]:
+    def result(self) -> PhoneResult:
         """Return what the command prints with --json. `error` is that of the last method."""
         return self._read(self._phone.result)
 
     def _read(self, read: Callable[[], T]) -> T:
-        async def in_loop() -> T:
-            return read()
-
-        return self._wait(in_loop()) if self._loop else read()
+        return self._thread.read(read) if self._thread else read()
 
     def _wait(self, work: Coroutine[Any, Any, T]) -> T:
-        if self._loop is None:
+        __tracebackhide__ = True
+        if self._thread is None:
             work.close()
             raise not_switched_on()
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
-        try:
-            return future.result()
-        finally:
-            future.cancel()  # After Ctrl-C.
+        return self._thread.wait(work)
 
     def _stop(self) -> None:
-        loop, self._loop = self._loop, None
-        if loop is not None:
-            loop.call_soon_threadsafe(loop.stop)
-            self._thread.join()
-            loop.close()
+        thread, self._thread = self._thread, None
+        if thread:
+            thread.stop()

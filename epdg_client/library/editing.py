@@ -1,6 +1,5 @@
 """Shows outgoing messages to `on_send` in forms that are easy to edit. See docs/profiles.md."""
 
-import inspect
 import re
 from collections.abc import Callable
 from typing import Any
@@ -19,9 +18,6 @@ _RETURNS = "Return the message or bytes, False to drop it, or None to send it as
 
 
 def message_hook(on_send: Callable[[Any], object]) -> Callable[[str, bytes], bytes | None]:
-    if not callable(on_send) or inspect.iscoroutinefunction(on_send):
-        raise InputError("bad-value", "on_send is not a plain function.", "Give one made with def.")
-
     def hook(protocol: str, data: bytes) -> bytes | None:
         ike = protocol == "ike"
         shown = _packet(data) if ike else data.decode(errors="surrogateescape")

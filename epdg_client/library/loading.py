@@ -9,10 +9,10 @@ from typing import Any
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.output_files import check_writable, write_report
 from epdg_client.library.dialling import prepare_call
-from epdg_client.load.page import as_html
-from epdg_client.load.plan import Plan, Read, aim, make_plan
-from epdg_client.load.tally import Tally
-from epdg_client.load.workers import run_load
+from epdg_client.loadtest.page import as_html
+from epdg_client.loadtest.plan import Plan, Read, aim, make_plan
+from epdg_client.loadtest.tally import Tally
+from epdg_client.loadtest.workers import run_load
 from epdg_client.runtime import warm_up
 from epdg_client.runtime.system_network import SystemNetwork
 

@@ -1,25 +1,21 @@
-"""`replay` takes a recording or a capture. This tells which, and is the library's way in."""
+"""`replay` takes a recording or a capture. This tells which, and plays it."""
 
 import asyncio
-import os
-import warnings
-from collections.abc import Collection, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from epdg_client.base.errors import EpdgError, InputError, handling_secrets
+from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.config import values
 from epdg_client.config.load import given_keys
 from epdg_client.config.options import flag_of
-from epdg_client.config.settings import BY_NAME, MANNER
-from epdg_client.config.tables import own_value, plain_key
+from epdg_client.config.settings import MANNER
+from epdg_client.config.tables import own_value
 from epdg_client.recording.journal import JOURNAL
 from epdg_client.recording.recorder import CAPTURE
 from epdg_client.replaying.exact import Replay
 
-File = str | os.PathLike[str]
 _OFFLINE = (*MANNER, "profile", "record", "timeout")
 
 
@@ -58,66 +54,34 @@ def session_number(value: object) -> int | None:
     return own_value({"session": value}, "session", parse, None)
 
 
-def replay(
-    directory: File,
-    *,
-    keys: File | None = None,
-    session: int | None = None,
-    ignore: str | Iterable[str] = (),
-    config: File | None = None,
-    **options: Any,
-) -> dict[str, Any]:
-    """Replay a folder that `record` wrote, or a capture, and return the JSON result.
-
-    A capture is played offline, unless the options, which are those of Phone, name an ePDG.
-    Raises EpdgError with the code `replay-differs`, naming the frame and the field, at the first
-    difference, or `nothing-compared`. Raises InputError for what cannot be read or played.
-    """
-    __tracebackhide__ = True  # pytest then points at the caller's line.
-    try:
-        with handling_secrets():
-            error, result = _replay(Path(directory), keys, session, ignore, config, options)
-    finally:
-        del options  # This frame is in the traceback too.
-    if error:
-        raise error
-    if "frames" in result:  # A capture's warnings are routine: it is never played in every detail.
-        for warning in result["warnings"]:
-            warnings.warn(warning, stacklevel=2)
-    return {"schema": 1, "ok": True, "error": None} | result
-
-
-def _replay(
+def replay_either(
     path: Path,
-    keys: File | None,
-    session: int | None,
-    ignore: str | Iterable[str],
-    config: File | None,
-    options: dict[str, Any],
+    given: Mapping[str, Any],
+    *,
+    environ: Mapping[str, str] = {},
+    on_event: Callable[[Any], object] | None = None,
+    while_live: Callable[[], AbstractContextManager[object]] = nullcontext,
 ) -> tuple[EpdgError | None, dict[str, Any]]:
-    options = {plain_key(key): value for key, value in options.items() if value is not None}
-    wanted = bool(keys or ignore or config or options) or session is not None
-    if (capture := capture_at(path, wanted=wanted)) is None:
-        run = Replay(path)
+    """Return the error, if any, and the JSON result but for `schema`, `ok` and `error`."""
+    options = {key: value for key, value in given.items() if value not in (None, ())}
+    if (capture := capture_at(path, wanted=bool(options))) is None:
+        run = Replay(path, on_event)
         return run.run(), run.as_dict()
     from epdg_client.replaying.playing import Play
     from epdg_client.runtime.system_network import SystemNetwork
 
-    anywhere = given_keys(options, {}, os.fspath(config) if config else None) & BY_NAME.keys()
-    live = is_at_an_epdg(sorted({*options, *(["config"] if config else [])}), anywhere)
-    ignored = [ignore] if isinstance(ignore, str) else ignore
-    play = Play(capture, Path(keys) if keys else None, session_number(session), ignored)
+    own = options.pop("keys", None), session_number(options.pop("session", None))
+    ignore, named = options.pop("ignore", ()), list(options)
+    config = options.pop("config", None)
+    live = is_at_an_epdg(named, given_keys(options, environ, config))
+    play = Play(capture, *own, ignore, on_event)
 
-    def run_play() -> EpdgError | None:
-        if live:
-            return asyncio.run(play.at(play.load(options, config=config), SystemNetwork()))
-        return play.offline(options)
+    async def at_the_epdg() -> EpdgError | None:
+        with while_live():
+            try:
+                loaded = play.load(options, environ=environ, config=config)
+                return await play.at(loaded, SystemNetwork())
+            except asyncio.CancelledError:
+                return EpdgError("interrupted", "The run was interrupted.")
 
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        pass
-    else:
-        with ThreadPoolExecutor(1) as thread:  # The caller's loop cannot run ours.
-            return thread.submit(run_play).result(), play.as_dict()
-    return run_play(), play.as_dict()
+    return asyncio.run(at_the_epdg()) if live else play.offline(options), play.as_dict()

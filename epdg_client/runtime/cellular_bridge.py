@@ -33,7 +33,8 @@ class CellularRequest(NamedTuple):
         """Raise InputError for what is sure to go wrong. A hook may make the interface later."""
         if settings.request.handover_ip4 or settings.request.handover_ip6:
             message = "With --cellular, the addresses to hand over are those of the interface."
-            raise InputError("option-conflict", message, "Leave out --handover-ip4 and -ip6.")
+            hint = "Leave out --handover-ip4 and --handover-ip6."
+            raise InputError("option-conflict", message, hint)
         check_privilege()
         if not self.hook:
             read_addresses(self.interface, settings.request.ip)

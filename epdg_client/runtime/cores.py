@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import threading
 from collections.abc import Callable, Iterator
 
 MAX_WORKERS = 256
@@ -16,7 +17,10 @@ def usable_cores() -> int:
 
 @contextlib.contextmanager
 def handling_signals(handle: Callable[[int], object]) -> Iterator[None]:
-    """A SIGHUP that is ignored, as under nohup, stays so."""
+    """A SIGHUP that is ignored, as under nohup, stays so. Only the main thread gets signals."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
     heeded = [n for n in SIGNALS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN]
     before = {number: signal.signal(number, lambda n, frame: handle(n)) for number in heeded}
     try:

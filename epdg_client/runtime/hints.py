@@ -1,7 +1,7 @@
-"""Fitting an error's hint to the run, so that it offers nothing that was done already.
+"""Fitting an error to the run: no offer of what was done already, and keywords for a program.
 
-A hint is written for a user who gave no option. It offers one after "with", "try", "add", "use",
-"give" or "or", and joins its alternatives with ", or" or a semicolon.
+A hint is written for a user of the command who gave no option. It offers one after "with", "try",
+"add", "use", "give" or "or", and joins its alternatives with ", or" or a semicolon.
 """
 
 import re
@@ -18,6 +18,21 @@ _VIEWS = {
     "record": "Read the recording with `epdg-client decode`.",
     "html": "The report shows the messages.",
     "ladder": "The ladder shows the messages.",
+}
+# A flag and the word after it, unless it stands in a command, in quotes or in a name.
+_FLAG = (
+    r"""`[^`]*`|(?<!\w)'[^']*'|(?:\b([Tt]ry|[Aa]dd|[Uu]se) )?(?<![^\s(])--([a-z][a-z0-9-]*)"""
+    r"( [\w][\w,.:/-]*(?<![,.:]))?"
+)
+_SWITCHES = ("allow_live_load", "handsets", "no_lab", "real_time")  # Of single commands.
+_NO_VALUES = ("or", "and", "so", "to", "if", "in", "on", "for", "with", "as", "too")
+# What only a command has.
+_FOR_PROGRAMS = {
+    r"; --help describes --[a-z0-9-]+": " and try again",
+    "--ladder or ": "",
+    "the flags, the variables": "the keywords",
+    "as a flag": "as a keyword",
+    r"in EPDG_\w+ or |, EPDG_\w+(?= or)": "",
 }
 
 
@@ -37,6 +52,39 @@ def fitted(error: EpdgError, given: Mapping[str, object]) -> EpdgError:
         return error
     views = (text for name, text in _VIEWS.items() if given.get(name) and name in error.hint)
     return EpdgError(error.code, error.message, hint or next(views, "The ePDG's log may say why."))
+
+
+def with_keywords(error: EpdgError) -> EpdgError:
+    """Return the error as the library raises it."""
+    message, hint = in_keywords(error.message), in_keywords(error.hint)
+    if (message, hint) == (error.message, error.hint):
+        return error
+    return (InputError if isinstance(error, InputError) else EpdgError)(error.code, message, hint)
+
+
+def in_keywords(text: str) -> str:
+    """Spell each flag as the library's keyword: `--idr sos` becomes `idr="sos"`."""
+    for pattern, better in _FOR_PROGRAMS.items():
+        text = re.sub(pattern, better, text)
+    return re.sub(_FLAG, _keyword, text)
+
+
+def _keyword(match: re.Match[str]) -> str:
+    verb, flag, rest = match.groups("")
+    if not flag:
+        return match[0]
+    name, word = flag.replace("-", "_"), rest.strip()
+    option = BY_NAME.get(name)
+    choices = re.findall("[a-z-]+", option.metavar) if option else []
+    if name in _SWITCHES or (option and option.kind in ("flag", "negatable")):
+        name += "=True"
+    elif name.startswith("no_"):
+        name = f"{name[3:]}=False"
+    elif word.isupper() and word.isalpha():  # It stands for a value, as in --ca FILE.
+        rest = ""
+    elif word and (word in choices or not word.isalpha() or (verb and word not in _NO_VALUES)):
+        name, rest = f'{name}="{word}"', ""
+    return f"{verb} `{name}`{rest}".lstrip()
 
 
 def _sentence(text: str, given: Mapping[str, object]) -> str:

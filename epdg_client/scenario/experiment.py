@@ -55,7 +55,6 @@ class Experiment:
         *,
         tracing: bool = False,
         on_event: Callable[[Event], object] = lambda event: None,
-        on_run: Callable[[Variant, Run], object] = lambda variant, run: None,
     ) -> None:
         self.plan = plan
         self.plans = [plan.of(variant) for variant in plan.scenario.variants]
@@ -70,7 +69,6 @@ class Experiment:
         self._failed: set[int] = set()  # The variants of which a run has failed.
         self._tracing = tracing
         self._on_event = on_event
-        self._on_run = on_run
 
     def check(self) -> None:
         """Raise InputError for whatever can be found without sending a packet."""
@@ -95,12 +93,14 @@ class Experiment:
             self._warn(loaded.warnings)
             self.settings.append(loaded.settings)
 
-    def perform(self, workers: int = 1) -> None:
+    def perform(
+        self, workers: int = 1, on_run: Callable[[Variant, Run], object] = lambda variant, run: None
+    ) -> None:
         """Share simulated runs among so many processes. The results are the same for any number."""
         try:
             with contextlib.closing(self._outcomes(workers)) as outcomes:
                 for job, outcome in enumerate(outcomes):
-                    self._take(job % len(self.plans), outcome)
+                    self._take(job % len(self.plans), outcome, on_run)
                     if self._stopped:
                         return
         except EpdgError as error:
@@ -126,7 +126,9 @@ class Experiment:
             return (self._outcome(job) for job in range(self.total))
         return in_order(self._outcome, self.total, workers, [NO_ERROR, *steps])
 
-    def _take(self, index: int, outcome: _Outcome) -> None:
+    def _take(
+        self, index: int, outcome: _Outcome, on_run: Callable[[Variant, Run], object]
+    ) -> None:
         run, runs = outcome.run, self.runs[index]
         self._warn(outcome.warnings)
         if run:
@@ -134,7 +136,7 @@ class Experiment:
                 run.detail = None  # It was the first to fail only in its own worker.
             runs.append(run)
             self._stopped = run.stopped
-            self._on_run(self.plan.scenario.variants[index], run)
+            on_run(self.plan.scenario.variants[index], run)
         if outcome.error and outcome.error.code != "interrupted":
             raise outcome.error
         self._stopped = outcome.error or self._stopped

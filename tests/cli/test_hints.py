@@ -60,7 +60,7 @@ def test_a_library_is_named_only_if_it_is_missing(monkeypatch, installed):
 def test_the_commands_and_the_library_fit_their_hints(tmp_path):
     with loopback_lab({"epdg": {"faults": ["untrusted-ca"]}}) as lab:
         options = lab.phone_options() | {"epdg": lab.epdgs["epdg1"].addresses[0]}
-        with Phone(**options) as phone, pytest.raises(EpdgError, match="with a different --ca"):
+        with Phone(**options) as phone, pytest.raises(EpdgError, match="a different `ca`"):
             phone.attach()
         words = flags(options, tmp_path)
         assert "with a different --ca" in run("attach", *words)[2]

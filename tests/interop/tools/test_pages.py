@@ -4,7 +4,7 @@ import pytest
 
 from tests.cli.run import flags, loopback_lab, run_json
 from tests.interop.tools.browser import Browser
-from tests.load.test_command import scene
+from tests.loadtest.test_command import scene
 
 WIDTHS = 390, 920, 1280  # 920 is the least that gets the wide layout.
 AWKWARD = """

@@ -4,10 +4,10 @@ import asyncio
 
 from epdg_client.config.load import load_settings
 from epdg_client.library.loading import plan_load
-from epdg_client.load.engine import Engine
-from epdg_client.load.pacing import run_share
-from epdg_client.load.plan import KEYS, PACE_KEYS, aim
-from epdg_client.load.tally import Tally
+from epdg_client.loadtest.engine import Engine
+from epdg_client.loadtest.pacing import run_share
+from epdg_client.loadtest.plan import KEYS, PACE_KEYS, aim
+from epdg_client.loadtest.tally import Tally
 
 K = "465b5ce8b199b49faa5f0a2ee238a6bc"
 OPC = "cd63cb71954a9f4e48a5994e37a02baf"

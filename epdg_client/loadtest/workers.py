@@ -11,13 +11,13 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.load.engine import Engine, as_error
-from epdg_client.load.events import Broke, Event
-from epdg_client.load.garbage import Collector
-from epdg_client.load.pacing import TimedSelector, run_share
-from epdg_client.load.plan import Plan
-from epdg_client.load.sockets import check_descriptors, raise_descriptor_limit
-from epdg_client.load.tally import Tally
+from epdg_client.loadtest.engine import Engine, as_error
+from epdg_client.loadtest.events import Broke, Event
+from epdg_client.loadtest.garbage import Collector
+from epdg_client.loadtest.pacing import TimedSelector, run_share
+from epdg_client.loadtest.plan import Plan
+from epdg_client.loadtest.sockets import check_descriptors, raise_descriptor_limit
+from epdg_client.loadtest.tally import Tally
 from epdg_client.runtime.cores import SIGNALS, handling_signals
 from epdg_client.runtime.system_network import SystemNetwork
 

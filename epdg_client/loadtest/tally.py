@@ -4,12 +4,12 @@ from collections import Counter
 from typing import Any
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.load import events as e
-from epdg_client.load.call_tally import CallTally
-from epdg_client.load.plan import Plan
-from epdg_client.load.ramp import LAG_LIMIT_MS, Ramp
-from epdg_client.load.samples import Level, Samples, Timeline
-from epdg_client.load.sockets import OUT_OF_SOCKETS
+from epdg_client.loadtest import events as e
+from epdg_client.loadtest.call_tally import CallTally
+from epdg_client.loadtest.plan import Plan
+from epdg_client.loadtest.ramp import LAG_LIMIT_MS, Ramp
+from epdg_client.loadtest.samples import Level, Samples, Timeline
+from epdg_client.loadtest.sockets import OUT_OF_SOCKETS
 
 BUSY_LIMIT = 0.85
 

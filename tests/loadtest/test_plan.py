@@ -1,8 +1,8 @@
 import pytest
 
 from epdg_client.base.errors import InputError
-from epdg_client.load.sockets import check_descriptors
-from tests.load.scene import OPC, K, plan_of
+from epdg_client.loadtest.sockets import check_descriptors
+from tests.loadtest.scene import OPC, K, plan_of
 
 USIM = {"imsi": "001010000000099", "k": K, "opc": OPC}
 

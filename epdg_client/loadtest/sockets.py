@@ -9,7 +9,7 @@ from typing import Any
 
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import Endpoint
-from epdg_client.load.plan import Plan
+from epdg_client.loadtest.plan import Plan
 from epdg_client.runtime.network import Network, Receiver, Socket
 
 SPARE_DESCRIPTORS = 32

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from epdg_client.base.errors import EpdgError
-from epdg_client.load import events as e
-from epdg_client.load.calls import Pulse, audio_of, no_audio
-from epdg_client.load.plan import Plan
-from epdg_client.load.sockets import StillNetwork
+from epdg_client.loadtest import events as e
+from epdg_client.loadtest.calls import Pulse, audio_of, no_audio
+from epdg_client.loadtest.plan import Plan
+from epdg_client.loadtest.sockets import StillNetwork
 from epdg_client.runtime.driver import Driver
 from epdg_client.runtime.network import Network
 from epdg_client.ue import commands as c

@@ -5,9 +5,9 @@ import pytest
 from epdg_client.base.errors import InputError
 from epdg_client.config.load import load_settings
 from epdg_client.library.loading import plan_load
-from epdg_client.load.plan import KEYS
-from epdg_client.load.subscriber_file import MIN_ROWS
-from tests.load.scene import OPC, K, plan_of
+from epdg_client.loadtest.plan import KEYS
+from epdg_client.loadtest.subscriber_file import MIN_ROWS
+from tests.loadtest.scene import OPC, K, plan_of
 
 SAMPLE = Path(__file__).with_name("subscribers-v1.csv")
 TEXT = SAMPLE.read_text()

@@ -6,7 +6,7 @@ import math
 from epdg_client.base.errors import EpdgError
 from epdg_client.ims.media.arrivals import PACKET_TIME
 from epdg_client.ims.result import CallResult
-from epdg_client.load.events import Audio
+from epdg_client.loadtest.events import Audio
 
 # Any later, and each call's packets leave in a burst, which may well overrun a queue on the way.
 MAX_LATENESS = 2 * PACKET_TIME

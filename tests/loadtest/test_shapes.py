@@ -11,13 +11,13 @@ import pytest
 from epdg_client.base.errors import EpdgError
 from epdg_client.config.load import load_settings
 from epdg_client.library.loading import plan_load
-from epdg_client.load import events as e
-from epdg_client.load import page, views
-from epdg_client.load.plan import KEYS
-from epdg_client.load.schedule import Schedule
-from epdg_client.load.tally import Tally
+from epdg_client.loadtest import events as e
+from epdg_client.loadtest import page, views
+from epdg_client.loadtest.plan import KEYS
+from epdg_client.loadtest.schedule import Schedule
+from epdg_client.loadtest.tally import Tally
 from tests.harness import IMEI, in_virtual_time, world
-from tests.load.scene import Run, plan_of
+from tests.loadtest.scene import Run, plan_of
 
 SLOW = {"network": {"delay": 0.05}}  # An attach takes 400 ms, and a detach 100.
 

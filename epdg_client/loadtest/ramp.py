@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from epdg_client.load import events as e
-from epdg_client.load.samples import Samples
-from epdg_client.load.schedule import Schedule
+from epdg_client.loadtest import events as e
+from epdg_client.loadtest.samples import Samples
+from epdg_client.loadtest.schedule import Schedule
 
 MAX_STEPS = 20
 MIN_PER_STEP = 25  # Attaches, on average.

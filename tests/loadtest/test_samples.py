@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from epdg_client.load import samples
+from epdg_client.loadtest import samples
 from epdg_client.report.percentiles import summarise
 
 

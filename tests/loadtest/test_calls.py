@@ -5,10 +5,10 @@ import pytest
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.ims.media import codecs, rtp
-from epdg_client.load import engine, page, views
+from epdg_client.loadtest import engine, page, views
 from epdg_client.ue import guard
 from tests.harness import in_virtual_time, world
-from tests.load.scene import Run, plan_of
+from tests.loadtest.scene import Run, plan_of
 
 STARTED = datetime(2026, 1, 2, tzinfo=UTC)
 SLOW = {"network": {"delay": 0.05}}

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-from epdg_client.load import views
-from epdg_client.load.identities import IdentityRange
-from epdg_client.load.samples import Level, Samples, Timeline
-from epdg_client.load.tally import Tally
+from epdg_client.loadtest import views
+from epdg_client.loadtest.identities import IdentityRange
+from epdg_client.loadtest.samples import Level, Samples, Timeline
+from epdg_client.loadtest.tally import Tally
 from epdg_client.report.about import About, phone_settings
 from epdg_client.report.cells import Verdict
 from epdg_client.report.page import Page

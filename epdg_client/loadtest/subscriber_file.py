@@ -14,7 +14,7 @@ from epdg_client.base.identities import Imei, Plmn, luhn_digit
 from epdg_client.base.text import printable
 from epdg_client.config import values
 from epdg_client.config.settings import BY_NAME, Settings
-from epdg_client.load.identities import Identity, imei_after
+from epdg_client.loadtest.identities import Identity, imei_after
 
 MIN_ROWS = 1000  # Read in any case, so that a small trial shows the slips of a hand-made file.
 MAX_TITLE_LINES = 50  # Above the header.

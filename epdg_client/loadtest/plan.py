@@ -12,9 +12,9 @@ from epdg_client.config.load import Loaded
 from epdg_client.config.options import flag_of
 from epdg_client.config.profile import parse_mix
 from epdg_client.config.settings import Settings
-from epdg_client.load.identities import Identities, IdentityRange, address_after, check_enough
-from epdg_client.load.schedule import Schedule, make_schedule
-from epdg_client.load.subscriber_file import read_subscribers
+from epdg_client.loadtest.identities import Identities, IdentityRange, address_after, check_enough
+from epdg_client.loadtest.schedule import Schedule, make_schedule
+from epdg_client.loadtest.subscriber_file import read_subscribers
 from epdg_client.runtime.cores import MAX_WORKERS, usable_cores
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.resolver import Resolver

@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import Any
 
-from epdg_client.load import events as e
-from epdg_client.load.samples import Level, Timeline
+from epdg_client.loadtest import events as e
+from epdg_client.loadtest.samples import Level, Timeline
 
 
 class CallTally:

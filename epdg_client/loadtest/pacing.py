@@ -8,8 +8,8 @@ import selectors
 import time
 from collections.abc import Callable
 
-from epdg_client.load.engine import Engine, Phone
-from epdg_client.load.events import Busy, Starved, Unfinished
+from epdg_client.loadtest.engine import Engine, Phone
+from epdg_client.loadtest.events import Busy, Starved, Unfinished
 
 # Of the attaches. Waiting for the last few to time out would hide how busy the worker was.
 BUSY_UNTIL = 0.9

@@ -1,6 +1,6 @@
 from unittest import mock
 
-from epdg_client.load import garbage
+from epdg_client.loadtest import garbage
 
 
 def test_full_collections_wait_for_as_much_garbage_as_there_are_tunnels():

@@ -1,0 +1,27 @@
+"""The ladders of the running test, for the pytest plugin. This must stay quick to import."""
+
+from collections import deque
+
+MAX_LINES = 500  # The latest are kept.
+
+wanted = 0  # By so many pytest sessions: one can run within another.
+_lines: deque[tuple[object, str]] = deque(maxlen=MAX_LINES)
+
+
+def keep(phone: object, line: str) -> None:
+    if wanted:
+        _lines.append((phone, line))
+
+
+def clear() -> None:
+    _lines.clear()
+
+
+def sections() -> list[tuple[str, str]]:
+    """Return a title and a ladder for each phone."""
+    ladders: dict[object, list[str]] = {}
+    for phone, line in list(_lines):
+        ladders.setdefault(phone, []).append(line)
+    title = "Message ladder" + (" of phone {}" if len(ladders) > 1 else "")
+    title += f", from the last {MAX_LINES} lines" if len(_lines) == MAX_LINES else ""
+    return [(title.format(n), "\n".join(lines)) for n, lines in enumerate(ladders.values(), 1)]
