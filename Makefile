@@ -9,7 +9,7 @@ EXTRAS_test := [test]
 EXTRAS_lint := [lint]
 EXTRAS_interop := [test,pcsc,modem,locust]
 
-.PHONY: demo test lint interop bench fuzz simulate pcaps pictures peers
+.PHONY: demo test lint interop bench fuzz simulate pcaps docs pictures peers
 .NOTPARALLEL:
 
 demo: $(VENV)/base.stamp
@@ -35,6 +35,9 @@ fuzz: $(VENV)/fuzz.stamp
 
 simulate: $(VENV)/test.stamp
 	$(BIN)/python -m tests.simulation
+
+docs: $(VENV)/test.stamp
+	$(BIN)/python -m tests.config.option_tables
 
 pictures: $(VENV)/base.stamp
 	$(BIN)/python -m tests.docs.pictures

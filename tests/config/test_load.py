@@ -14,6 +14,7 @@ from epdg_client.config.settings import Settings
 from epdg_client.config.stored import dump_settings, restore_settings
 from epdg_client.config.values import Location
 from epdg_client.crypto.offers import parse_offers
+from tests.config import option_tables
 
 SAMPLE = Path(__file__).with_name("phone-v1.toml")
 K, OPC = "465b5ce8b199b49faa5f0a2ee238a6bc", "cd63cb71954a9f4e48a5994e37a02baf"
@@ -23,6 +24,12 @@ IMEI = {"imei": "352099001761481"}
 
 def test_no_two_parts_share_a_name():
     assert list(Settings().flat()) == [name for part in Settings() for name in part._fields]
+
+
+def test_the_manual_has_the_row_of_each_option():
+    assert option_tables.PAGE.read_text(encoding="utf-8") == option_tables.page(), (
+        "Run `make docs`."
+    )
 
 
 def test_a_stored_setting_is_not_the_users_to_give():

@@ -1,4 +1,4 @@
-"""The manual leaves the options to `--help`, and must spell out the names that only it explains."""
+"""The manual names only flags that exist, and spells out the names that only it explains."""
 
 import re
 from pathlib import Path
@@ -7,20 +7,15 @@ import pytest
 
 from epdg_client.capture.rules.findings import RULES
 from epdg_client.cli.main import COMMANDS, group
-from epdg_client.config.settings import BY_NAME
 from epdg_client.recording import journal
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 NOT_DECLARED = {"--help", "--host", "--run-time"}  # Those of click and of Locust.
 
 
 def _flags():
     options = [each for name in COMMANDS for each in group.get_command(None, name).params]
     return {flag for each in options for flag in (*each.opts, *each.secondary_opts)}
-
-
-def test_each_option_of_a_phone_is_a_flag_of_some_command():
-    assert {option.flag for option in BY_NAME.values()} - _flags() == set()
 
 
 def test_the_flags_that_are_named_exist():
