@@ -23,7 +23,7 @@ PAGES = {
     "epdg-client": Page(
         {
             "See an emergency call": "epdg-client demo",
-            "Try any command on the embedded lab": "epdg-client lab -- epdg-client attach",
+            "Attach to the embedded lab": "epdg-client lab -- epdg-client attach",
             "See a command's examples and options": "epdg-client attach --help",
         },
         "--version --help",
