@@ -77,6 +77,8 @@ def implied(manner: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
         names = {each.name for each in entries(manner["auth_payloads"])}
         yield "mobike", "MOBIKE_SUPPORTED" in names
         yield "eap_only", "EAP_ONLY_AUTHENTICATION" in names
+    elif manner:  # The usual list has it, and only the default profile lets --ca withdraw it.
+        yield "eap_only", True
     if "cfg_attributes" in manner:
         names = {each.name for each in entries(manner["cfg_attributes"])}
         families = [each for each in "46" if f"INTERNAL_IP{each}_ADDRESS" in names]

@@ -17,11 +17,13 @@ OWNED = (
     *("authorization", "proxy-authorization", "security-client", "security-verify", "rack"),
 )
 # What we live up to, in each header that announces something.
-_EXTENSIONS = ("100rel", "timer", "sec-agree", "path", "precondition")
+_EXTENSIONS = ("100rel", "timer", "sec-agree", "path", "precondition", "199")
 _HONOURED = {
     "allow": ("invite", "ack", "cancel", "bye", "prack", "update", "options"),
     **dict.fromkeys(("supported", "require", "proxy-require"), _EXTENSIONS),
 }
+# The feature tags (RFC 3840) that promise no medium or service that we lack.
+_HONOURED_TAGS = ("audio", "text", "class", "duplex", "mobility", "q", "+g.3gpp.accesstype")
 
 
 def split_entry(entry: str) -> tuple[str, str | None]:
@@ -50,3 +52,6 @@ def unkept_promises(entries: tuple[str, ...]) -> Iterator[str]:
         if honoured := _HONOURED.get(name.lower()):
             words = re.findall(r"[^\s,]+", (text or "").replace(OURS, ""))
             yield from (f"{each} in {name}" for each in words if each.lower() not in honoured)
+        elif name.lower() == "contact":
+            tags = re.findall(r";\s*([^\s;=]+)", re.sub('"[^"]*"', "", text or ""))
+            yield from (f"{each} in {name}" for each in tags if each.lower() not in _HONOURED_TAGS)

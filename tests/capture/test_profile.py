@@ -18,6 +18,7 @@ from epdg_client.capture.session import Session
 from epdg_client.config.profile import as_toml
 from epdg_client.crypto.offers import NAMES, parse_offers, spell_codes
 from epdg_client.ike.wire import payloads as p
+from epdg_client.ike.wire.constants import NotifyType
 from epdg_client.ue.commands import Attach, Call
 from tests.cli.run import run, run_json
 from tests.harness import IMEI, in_virtual_time, world
@@ -188,3 +189,37 @@ def test_any_proposal_is_spelt_exactly(data, ike):
     codes = data.draw(st.permutations(list(dict.fromkeys(needed + more))))
     (offer,) = parse_offers(spell_codes(codes, ike=ike), ike=ike)
     assert list(offer.codes(ike=ike)) == codes
+
+
+@pytest.mark.parametrize(
+    ("keys", "offered"),
+    [(None, False), ({"nonce_size": 20}, True), ({"eap_only": "auto"}, False)],
+)
+@in_virtual_time
+async def test_only_under_the_default_profile_does_ca_withdraw_eap_only(tmp_path, keys, offered):
+    profile = written(tmp_path, as_toml(keys)) if keys else "default"
+    session = await recorded(tmp_path / "r", profile=profile)  # With the lab's CA.
+    assert bool(first(session, p.IdI).notify(NotifyType.EAP_ONLY_AUTHENTICATION)) == offered
+
+
+@in_virtual_time
+async def test_feature_tags_are_copied_or_warned_of(tmp_path):
+    tags = ';video;+g.3gpp.accesstype="wlan1";+g.3gpp.iari-ref="urn%3Aa,urn%3Ab"'
+    private = f';+x.token="secret";+x.{IMSI};+g.3gpp.icsi-ref="other"'
+    given = {"register_headers": [f"Contact: {{value}}{tags}{private}"]}
+    given["invite_headers"] = ["Contact: {value};+g.3gpp.mid-call"]
+    call = Call("112", 0.1)
+    keys, warnings = profile_of(
+        await recorded(tmp_path / "r", call, profile=written(tmp_path, as_toml(given)))
+    )
+    assert f"Contact: {{value}}{tags}" in keys["register_headers"]
+    assert given["invite_headers"][0] in keys["invite_headers"]
+    assert "secret" not in as_toml(keys) and IMSI not in as_toml(keys) + "".join(warnings)
+    assert any("+x.token" in each and "+g.3gpp.icsi-ref" in each for each in warnings)
+    assert any("cannot do: video in Contact" in each for each in warnings)
+    assert profile_of(await recorded(tmp_path / "s", call)).warnings == []
+
+
+def test_feature_tags_that_the_phone_lacks_are_warned_of():
+    theirs = read_sessions(THIRD_PARTY / "rekeys-and-calls/capture.pcap", None)[0]
+    assert any("will also have" in each and "audio" in each for each in profile_of(theirs).warnings)

@@ -18,6 +18,7 @@ def load(given, **more):
 
 def test_version_1_sample():
     assert load({"profile": SAMPLE}) == Settings().changed(
+        eap_only="yes",  # So that --ca does not withdraw it.
         profile=str(SAMPLE),
         ike=parse_offers("aes256-sha256-modp2048,aes128-sha1-modp1024", ike=True),
         esp=parse_offers("aes256-sha256", ike=False),
@@ -92,5 +93,5 @@ def test_what_cannot_be_done_is_warned_of():
     assert [warnings(name) for name in SHIPPED] == [[], [], []]
     assert warnings(SAMPLE.with_name("profile-full-v1.toml")) == [
         "The phone announces what this client cannot do: encr:23:128, dh:27, esn:1, VID, "
-        "notify:45000, payload:200, histinfo in Supported."
+        "notify:45000, payload:200, +g.3gpp.smsip in Contact, histinfo in Supported."
     ]

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from epdg_client.base.errors import MalformedError
+from epdg_client.base.text import printable
 from epdg_client.capture.facts import begins_call, is_anonymous
 from epdg_client.capture.profiling.redaction import Redaction
 from epdg_client.capture.session import Seen, Session
 from epdg_client.config.ims_manner import CODECS
-from epdg_client.config.sip_lists import OWNED
+from epdg_client.config.sip_lists import OURS, OWNED
+from epdg_client.ims.agent import MMTEL
 from epdg_client.ims.agreement import ALGORITHMS
 from epdg_client.ims.media.sdp import parse_sdp
 from epdg_client.ims.sip import fields
@@ -29,6 +31,12 @@ _MADE = {
     *("cellular-network-info", "geolocation", "geolocation-routing", "p-access-network-info"),
     *("p-preferred-identity", "privacy", "proxy-require", "require"),
 }
+# Feature tags (RFC 3840 9, TS 24.229 7.9) whose values describe the software.
+_COPIED_TAGS = {
+    *("class", "duplex", "events", "extensions", "methods", "mobility", "schemes"),
+    *("+g.3gpp.accesstype", "+g.3gpp.iari-ref", "+g.3gpp.icsi-ref", "+g.gsma.rcs.telephony"),
+}
+_INSTANCE = "+sip.instance"
 # What we send unasked, and a phone may do without.
 _OPTIONAL = {
     "REGISTER": ("Supported", "P-Access-Network-Info"),
@@ -82,7 +90,10 @@ def _headers(request: SipMessage, redaction: Redaction, warnings: list[str]) -> 
     for name in {name.lower(): name for name, _ in request.headers}.values():
         value = ", ".join(request.lines(name))
         plain = value.isascii() and value.isprintable() and not redaction.reveals(value)
-        if name.lower() in _MADE:
+        if name.lower() == "contact":
+            tags = "".join(f";{each}" for each in _feature_tags(request, redaction, warnings))
+            yield f"{name}: {OURS}{tags}" if tags else name
+        elif name.lower() in _MADE:
             yield name
         elif name.lower() in _COPIED and value and plain:
             yield f"{name}: {value}"
@@ -94,6 +105,34 @@ def _headers(request: SipMessage, redaction: Redaction, warnings: list[str]) -> 
             f"These headers of the {request.method} are not copied, as they may hold an "
             f"identity: {', '.join(left_out)}."
         )
+
+
+def _feature_tags(request: SipMessage, redaction: Redaction, warnings: list[str]) -> list[str]:
+    """Return the parameters to add to our Contact. Those that it has can only stay."""
+    ours = fields.parameters([MMTEL, "audio", _INSTANCE])
+    if request.method == "INVITE":
+        anonymous = is_anonymous(request)
+        ours = {name: value for name, value in ours.items() if (name == _INSTANCE) == anonymous}
+    copied, left_out, seen = [], [], set()
+    for tag in fields.split(next(iter(request.values("Contact")), ""), ";")[1:]:
+        ((name, value),) = fields.parameters([tag]).items()
+        seen.add(name)
+        if name == "expires" or (name in ours and ours[name] in ("", value)):
+            continue
+        plain = tag.isascii() and tag.isprintable() and not redaction.reveals(tag)
+        if plain and name not in ours and (not value or name in _COPIED_TAGS):
+            copied.append(tag)
+        else:
+            left_out.append("one that names the user" if redaction.reveals(name) else name[:40])
+    contact = f"the {request.method}'s Contact"
+    if left_out:
+        warnings.append(
+            f"These parameters of {contact} are not copied, as they may hold an identity or "
+            f"clash with ours: {printable(', '.join(left_out)[:300])}."
+        )
+    if more := [name for name in ours if name not in seen]:
+        warnings.append(f"Unlike the phone's, {contact} will also have {', '.join(more)}.")
+    return copied
 
 
 def _offer(invite: SipMessage, warnings: list[str]) -> Iterator[tuple[str, object]]:
