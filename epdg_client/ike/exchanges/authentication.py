@@ -20,6 +20,7 @@ from epdg_client.ike.exchanges.outcomes import (
     may_be_the_identity,
     no_inner_address,
     refusal,
+    unoffered_redirect,
 )
 from epdg_client.ike.exchanges.proof import EpdgProof
 from epdg_client.ike.exchanges.sa_init import Opened
@@ -200,6 +201,8 @@ class Authentication:
         return failure.error.code in ("bad-signature", "bad-final-auth")
 
     def _redirected(self, notify: p.Notify) -> None:
+        if fault := unoffered_redirect(self._options.manner):
+            raise MalformedError(fault)
         self._fail(Redirect(decode_gateway(notify.data)[0], self._proof.proved), _GOODBYE)
 
     def _rejected(self, response: Message, last_words: Sequence[p.Payload] = ()) -> None:
@@ -344,6 +347,9 @@ class Authentication:
         if given is None:
             self._fail(no_inner_address(), _GOODBYE)
             return
+        if proof.trust == "eap-only" and self._options.trust.ca:
+            note = "The ePDG proved itself by EAP alone, so --ca was not used. To demand a"
+            self._ctx.note(f"{note} certificate, add --eap-only no.", warning=True)
         auth: Means = "imei"
         if self._peer and not self._by_imei:
             auth = "eap-aka" if self._peer.method == eap.TYPE_AKA else "eap-aka-prime"

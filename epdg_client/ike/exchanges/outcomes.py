@@ -3,6 +3,8 @@
 from typing import Literal, NamedTuple
 
 from epdg_client.base.errors import EpdgError
+from epdg_client.config.ike_lists import entries
+from epdg_client.config.ike_manner import IkeManner
 from epdg_client.ike.wire.constants import NotifyType, name_of
 from epdg_client.ike.wire.payloads import Notify
 
@@ -22,6 +24,14 @@ class Failure(NamedTuple):
 class Redirect(NamedTuple):
     gateway: str  # An address or a name (RFC 5685).
     authenticated: bool
+
+
+def unoffered_redirect(manner: IkeManner) -> str | None:
+    """Say so if this phone cannot be redirected."""
+    offered = (each.number for each in entries(manner.sa_init_payloads) if each.kind == "notify")
+    if NotifyType.REDIRECT_SUPPORTED in offered:
+        return None
+    return "it redirects a phone that did not send REDIRECT_SUPPORTED (RFC 5685 3)"
 
 
 def bad_response(exchange: str, fault: object, hint: str | None = None) -> Failure:

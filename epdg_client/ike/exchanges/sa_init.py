@@ -10,7 +10,7 @@ from epdg_client.crypto.algorithms import Group
 from epdg_client.crypto.dh import KeyExchange, new_key_exchange
 from epdg_client.crypto.offers import LEGACY_IKE
 from epdg_client.ike.exchanges.layout import lay_out
-from epdg_client.ike.exchanges.outcomes import Failure, Redirect, bad_response
+from epdg_client.ike.exchanges.outcomes import Failure, Redirect, bad_response, unoffered_redirect
 from epdg_client.ike.options import IkeOptions
 from epdg_client.ike.sa.keys import IkeKeys
 from epdg_client.ike.sa.path import Path
@@ -141,6 +141,8 @@ class SaInit:
             gateway, nonce = decode_gateway(redirect.data)
             if nonce != self._nonce:
                 raise MalformedError("REDIRECT does not echo our nonce")  # RFC 5685 3
+            if fault := unoffered_redirect(self._options.manner):
+                return bad_response("IKE_SA_INIT", fault)
             return Redirect(gateway, authenticated=False)
         error = response.error()
         if error and error.type == NotifyType.INVALID_KE_PAYLOAD:

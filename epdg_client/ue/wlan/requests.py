@@ -7,7 +7,7 @@ from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.ike.exchanges.configuration import pcscf_types, read_servers
 from epdg_client.ike.exchanges.identity import asks_device_identity, device_identity
-from epdg_client.ike.exchanges.outcomes import Redirect
+from epdg_client.ike.exchanges.outcomes import Redirect, unoffered_redirect
 from epdg_client.ike.session import Session
 from epdg_client.ike.wire.constants import ConfigType, NotifyType
 from epdg_client.ike.wire.message import Message
@@ -103,7 +103,9 @@ class EpdgRequests:
     def _follow(self, session: Session, redirect: Redirect) -> None:
         if session.closed or session.deleting:
             return
-        if self.is_looping():
+        if fault := unoffered_redirect(session.sa.manner):
+            self._ctx.note(f"The ePDG's request is not followed: {fault}.", warning=True)
+        elif self.is_looping():
             self._ctx.note(redirect_error(redirect, MAX_REDIRECTS).message, warning=True)
         else:
             cause = EpdgError("redirected", f"The ePDG redirected the phone to {redirect.gateway}.")

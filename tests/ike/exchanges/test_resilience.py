@@ -15,7 +15,7 @@ from epdg_client.ike.sa import ike_sa
 from epdg_client.ike.wire.constants import NON_ESP_MARKER, NotifyType, Protocol
 from epdg_client.ike.wire.payloads import Delete, Eap, IdI, Notify
 from epdg_client.ike.wire.redirect import encode_gateway
-from epdg_client.lab.epdg import admission
+from epdg_client.lab.epdg import admission, sa_init
 from epdg_client.ue.commands import Attach, Detach, Rekey
 from tests.harness import in_virtual_time, world
 from tests.ike.exchanges.test_odd_responses import rewrite
@@ -311,3 +311,72 @@ async def test_a_redirect_in_the_middle_of_eap_is_refused(monkeypatch):
         with fails("bad-response") as caught:
             await (await w.phone()).run(Attach())
         assert "RFC 5685 6" in caught.value.message
+
+
+@pytest.mark.parametrize("when", ["init", "auth", "tunnel"])
+@in_virtual_time
+async def test_a_phone_that_did_not_offer_it_follows_no_redirect(tmp_path, monkeypatch, when):
+    monkeypatch.setattr(sa_init, "_may_redirect", lambda request: True)
+    words = ["SA", "KE", "Nonce", "NAT_DETECTION_SOURCE_IP", "NAT_DETECTION_DESTINATION_IP"]
+    (profile := tmp_path / "p.toml").write_text(f"sa_init_payloads = {json.dumps(words)}")
+    first = {} if when == "tunnel" else {"redirect": "b", "redirect_in": when}
+    async with world({"epdg": epdgs(first, {"plmn": "002-02"})}) as w:
+        phone = await w.phone(profile=profile)
+        if when == "tunnel":
+            await phone.run(Attach())
+            await w.epdg.redirect("b")
+            await asyncio.sleep(1)
+            assert changes(w) == ["up"]
+            said = warnings(w)[0]
+        else:
+            with fails("bad-response") as caught:
+                await phone.run(Attach())
+            said = caught.value.message
+        assert "REDIRECT_SUPPORTED" in said and len(outcomes(phone)) == 1
+
+
+@pytest.mark.parametrize("rebinds", [False, True])
+@in_virtual_time
+async def test_after_an_ike_rekey_one_update_keeps_the_downlink(rebinds):
+    """The hash of the mapping covers the SPIs, so the two cases look alike (RFC 4555 3.8)."""
+    async with world(nat=True) as w:
+        phone = await attached(w, liveness=5)
+        await phone.run(Rekey(ike=True))
+        before = w.epdg.tunnels[0].session.path.remote
+        if rebinds:
+            w.network.rebind()
+        await asyncio.sleep(17)
+        assert sum(bool(m.notify(NotifyType.UPDATE_SA_ADDRESSES)) for _, m in requests(w)) == 1
+        assert (w.epdg.tunnels[0].session.path.remote != before) == rebinds
+
+
+@in_virtual_time
+async def test_a_temporary_identity_that_uses_up_the_timeout_is_not_stored(tmp_path):
+    async with world(epdg=PSEUDONYMS) as w:
+        await second_attach(w, tmp_path / "s")
+    for digit in (b"2", b"0"):
+        async with world(epdg={"refuse": {"notify": "silence"}}) as w:
+            with fails("auth-silent"):
+                await (await w.phone(state=tmp_path / "s", timeout=3)).run(Attach("ims"))
+            assert leading_digits(w) == digit
+
+
+@pytest.mark.parametrize("ike", [False, True])
+@in_virtual_time
+async def test_a_rekey_on_command_leaves_no_additional_sas_to_its_caller(ike):
+    async with world(DELAY) as w:
+        phone = await attached(w)
+        refusal = [Notify(NotifyType.NO_ADDITIONAL_SAS)]
+        w.epdg.tunnels[0].session._answer_create_child = lambda *_: refusal
+        with fails("request-refused"):
+            await phone.run(Rekey(ike))
+        await asyncio.sleep(1)
+        assert await carries(w, phone) and changes(w) == ["up"]
+
+
+@pytest.mark.parametrize(("epdg", "count"), [("yes", 1), ("no", 0)])
+@in_virtual_time
+async def test_a_ca_that_was_not_used_is_warned_of(epdg, count):
+    async with world(epdg={"eap_only": epdg}) as w:
+        await attached(w, eap_only="yes")
+        assert ["--eap-only no" in each for each in warnings(w)] == [True] * count
