@@ -21,6 +21,8 @@ from epdg_client.scenario.run import Run
 
 T = TypeVar("T")
 
+FILES = ("csv", "html", "plots", "save_audio")
+
 
 class Trial:
     """Making one raises InputError for all that can be found without sending a packet.
@@ -37,9 +39,7 @@ class Trial:
         on_warning: Callable[[str], object],
         on_rung: Callable[[Event], object] | None = None,
     ) -> None:
-        self._csv, self._html, plots, self._audio = (
-            given.pop(key, None) for key in ("csv", "html", "plots", "save_audio")
-        )
+        self._csv, self._html, plots, self._audio = (given.pop(key, None) for key in FILES)
         count = partial(values.parse_integer, low=1, high=MAX_WORKERS)
         workers = _take(given, "workers", count, usable_cores())
         self._workers = 1 if on_rung else workers  # Others' events would not be heard.

@@ -15,13 +15,15 @@ from typing import Any, Unpack, cast
 from epdg_client.base.errors import EpdgError
 from epdg_client.config import values
 from epdg_client.config.load import Loaded, load_settings
-from epdg_client.config.tables import parsed, plain_key
+from epdg_client.config.tables import parsed, plain_key, unknown_key
 from epdg_client.library import results as r
 from epdg_client.library.boundary import taking, with_worded_errors
 from epdg_client.library.events import listener, log_warning
 from epdg_client.library.keywords import CheckKeywords, LoadKeywords, Options, RunKeywords
 from epdg_client.library.threads import outside_any_loop
 from epdg_client.runtime.hints import with_keywords
+
+__tracebackhide__ = True  # pytest then points at the caller's line.
 
 File = str | os.PathLike[str]
 Outcome = tuple[EpdgError | None, dict[str, Any]]
@@ -39,7 +41,7 @@ def decode(path: File, *, keys: File | None = None, junit: File | None = None) -
         fields = conclude(decoder, report)
         return decoder.error, {"frames": frames, **fields}
 
-    return cast(r.DecodeResult, _call(work, {}))
+    return cast(r.DecodeResult, _call(work, {}, Options))
 
 
 def check(**options: Unpack[CheckKeywords]) -> r.CheckResult:
@@ -56,19 +58,20 @@ def check(**options: Unpack[CheckKeywords]) -> r.CheckResult:
             log_warning(warning)
         return asyncio.run(checking.carry_out(on_event=listener()))
 
-    return cast(r.CheckResult, _call(work, options))
+    return cast(r.CheckResult, _call(work, options, CheckKeywords))
 
 
 def run(scenario: File, **options: Unpack[RunKeywords]) -> r.RunResult:
     """Run a scenario file, or a shipped one by its name, as `epdg-client run` does."""
-    from epdg_client.library.experimenting import Trial
+    from epdg_client.library.experimenting import FILES, Trial
     from epdg_client.scenario.results import as_json
 
     def work(given: dict[str, Any]) -> Outcome:
+        given |= {key: _path(key, given.get(key)) for key in FILES}
         trial = Trial(_path("scenario", scenario or ""), given, on_warning=log_warning)
         return trial.carry_out(), as_json(trial.experiment)
 
-    return cast(r.RunResult, _call(work, options))
+    return cast(r.RunResult, _call(work, options, RunKeywords))
 
 
 def load(**options: Unpack[LoadKeywords]) -> r.LoadResult:
@@ -83,7 +86,7 @@ def load(**options: Unpack[LoadKeywords]) -> r.LoadResult:
             log_warning(warning)
         return carry_out(plan, html, lambda tally: None)
 
-    return cast(r.LoadResult, _call(work, options))
+    return cast(r.LoadResult, _call(work, options, LoadKeywords))
 
 
 def replay(
@@ -100,7 +103,6 @@ def replay(
     `replay-differs`, naming the frame and the field, at the first difference, or
     `nothing-compared`. Raises InputError for what cannot be read or played.
     """
-    __tracebackhide__ = True  # pytest then points at the caller's line.
     from epdg_client.replaying.either import replay_either
 
     def work(given: dict[str, Any]) -> Outcome:
@@ -108,7 +110,7 @@ def replay(
         given |= {"keys": _maybe("keys", keys or None), "session": session, "ignore": ignored}
         return replay_either(Path(directory), given)
 
-    result = _call(work, options, raising=True)
+    result = _call(work, options, Options, raising=True)
     if "frames" in result:  # A capture's warnings are routine: it is never played in every detail.
         for warning in result["warnings"]:
             warnings.warn(warning, stacklevel=2)
@@ -116,10 +118,16 @@ def replay(
 
 
 def _call(
-    work: Callable[[dict[str, Any]], Outcome], options: Mapping[str, Any], *, raising: bool = False
+    work: Callable[[dict[str, Any]], Outcome],
+    options: Mapping[str, Any],
+    known: type,
+    *,
+    raising: bool = False,
 ) -> dict[str, Any]:
-    __tracebackhide__ = True
     with taking(options):
+        for key in options:
+            if plain_key(key) not in known.__annotations__:
+                raise unknown_key(key, "the keywords", known.__annotations__)
         error, fields = outside_any_loop(
             lambda: work({plain_key(key): value for key, value in options.items()})
         )

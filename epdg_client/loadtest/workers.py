@@ -119,6 +119,7 @@ def _work(plan: Plan, number: int, pipe: Connection, parents_ends: list[Connecti
     selector = TimedSelector()
     with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selector)) as runner:
         runner.run(_serve(plan, number, pipe, start, lambda: selector.idle))
+    os._exit(0)  # Forked from a thread of a pool, Python's own exit would join that very thread.
 
 
 async def _serve(

@@ -75,7 +75,7 @@ def _keyword(match: re.Match[str]) -> str:
         return match[0]
     name, word = flag.replace("-", "_"), rest.strip()
     option = BY_NAME.get(name)
-    choices = re.findall("[a-z-]+", option.metavar) if option else []
+    choices = [*re.findall("[a-z-]+", option.metavar), "default"] if option else []
     if name in _SWITCHES or (option and option.kind in ("flag", "negatable")):
         name += "=True"
     elif name.startswith("no_"):

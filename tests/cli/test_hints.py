@@ -5,7 +5,7 @@ import pytest
 from epdg_client import EpdgError, Phone
 from epdg_client.config.load import load_settings
 from epdg_client.crypto.offers import LEGACY_IKE
-from epdg_client.runtime.hints import fitted, given_options
+from epdg_client.runtime.hints import fitted, given_options, in_keywords
 from tests.cli.run import flags, loopback_lab, run, run_json
 
 SILENT = f"Check the address. Some ePDGs stay silent: try --ike {LEGACY_IKE}."
@@ -80,3 +80,25 @@ def test_a_value_in_the_wrong_unit_is_blamed(tmp_path, line, cure):
     assert run("run", path)[::2] == (0, "")
     path.write_text(f"[network]\n{line}")
     assert cure in run("lab", path, "--duration=0")[2]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Try --idr sos or --plain-realm.", 'Try `idr="sos"` or `plain_realm=True`.'),
+        ("Give --epdg once, or --ca FILE.", "Give `epdg` once, or `ca`."),
+        ("Use --vplmn or --country.", "Use `vplmn` or `country`."),
+        ("Give --plmn 310-26 or --plmn 310-260.", 'Give `plmn="310-26"` or `plmn="310-260"`.'),
+        ("With --ip 6, add --no-pseudonyms.", 'With `ip="6"`, add `pseudonyms=False`.'),
+        ("Add --no-lab (--allow-live-load).", "Add `no_lab=True` (`allow_live_load=True`)."),
+        ("Such as --sim at:/dev/ttyUSB2.", 'Such as `sim="at:/dev/ttyUSB2"`.'),
+        ("Add --ladder or --html FILE.", "Add `html`."),
+        ("Give it in EPDG_PIN or with --pin.", "Give it with `pin`."),
+        ("Correct it; --help describes --k.", "Correct it and try again."),
+        ("The ePDG's --ca and the phone's --k.", "The ePDG's `ca` and the phone's `k`."),
+        ("Run `epdg-client state FILE --power-cycle`.", None),
+        ("The value 'a --b' of xn--a.example is in /tmp/--c.", None),
+    ],
+)
+def test_flags_become_keywords(text, expected):
+    assert in_keywords(text) == (expected or text)

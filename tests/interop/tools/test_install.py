@@ -1,25 +1,88 @@
 """The package works outside the checkout: from a wheel, and from a git URL."""
 
 import json
+import os
+import re
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[3]
+NOBODY = 65534
+# mypy must object to just the lines that say so.
+TYPED = """
+from pathlib import Path
+from epdg_client import AsyncPhone, Event, Lab, Phone, check, decode, load, replay, run
+
+def hear(event: Event) -> None:
+    print(event.knid)  # attr-defined
+
+Phone(timeout=3, ip=4, ca=Path("ca.pem"), epdg=["192.0.2.1"], on_event=hear)
+Phone(timout=3)  # call-arg
+Phone(timeout="soon")  # arg-type
+AsyncPhone(timout=3)  # call-arg
+Lab(epgd=[])  # call-arg
+with Lab(epdg=[{"refuse": "NETWORK_FAILURE"}]) as lab, lab.phone(sip_transport="tcp") as phone:
+    lab.phone(timout=3)  # call-arg
+    lab.phone(sip_transport="sctp")  # arg-type
+    phone.attach(apm="ims")  # call-arg
+    phone.rekey(ike=True).ip5  # attr-defined
+    answered: bool = phone.call("112", duration=0.2)["answered"]
+    phone.call()["answerd"]  # typeddict-item
+    passed: int = check(only=["ipv4"], **lab.options)["passed"]
+check(timout=3)  # call-arg
+run("wlan-to-wlan", repeat=1)["variants"][0]["pased"]  # typeddict-item
+run("wlan-to-wlan", timout=3)  # call-arg
+load(attaches=9, rate=0.5, timout=3)  # call-arg
+replay("capture.pcap", timout=3)  # call-arg
+packets: str = decode("capture.pcap", keys=Path())["packets"]  # assignment
+"""
 
 
-def run(*argv, cwd):
-    done = subprocess.run(argv, cwd=cwd, capture_output=True, text=True, timeout=300, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
+def run(*argv, cwd, status=0, **how):
+    done = subprocess.run(argv, cwd=cwd, capture_output=True, text=True, timeout=300, **how)
+    assert done.returncode == status, done.stdout + done.stderr
     return done.stdout
 
 
-def test_a_wheel_and_a_git_url(tmp_path):
-    run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
-    pip, client = tmp_path / "venv/bin/pip", tmp_path / "venv/bin/epdg-client"
-    run(pip, "wheel", "--no-deps", ROOT, cwd=tmp_path)
-    run("git", "-c", "safe.directory=*", "clone", "--bare", ROOT, "copy.git", cwd=tmp_path)
-    for source in (*tmp_path.glob("*.whl"), f"git+file://{tmp_path}/copy.git"):
-        run(pip, "install", "--no-compile", source, cwd=tmp_path)
-        assert json.loads(run(client, "demo", "--json", cwd=tmp_path))["call"]["answered"]
-        run(pip, "uninstall", "--yes", "epdg-client", cwd=tmp_path)
+@pytest.fixture(scope="module")
+def home():
+    """A folder that anyone may read, with the wheel and pytest in a new environment."""
+    with tempfile.TemporaryDirectory() as name:
+        (folder := Path(name)).chmod(0o755)
+        run(sys.executable, "-m", "venv", "venv", cwd=folder)
+        run("venv/bin/pip", "wheel", "--no-deps", ROOT, cwd=folder)
+        run("venv/bin/pip", "install", "--no-compile", *folder.glob("*.whl"), "pytest", cwd=folder)
+        yield folder
+
+
+def test_a_users_tests_pass_without_root(home):
+    (home / "project").mkdir()
+    shutil.copy(ROOT / "tests/data/users_test.txt", home / "project/test_epdg.py")
+    user = {"user": NOBODY, "group": NOBODY, "extra_groups": []} if os.getuid() == 0 else {}
+    command = home / "venv/bin/pytest", "-p", "no:cacheprovider", "-W", "error"
+    assert " 3 passed in " in run(*command, cwd=home / "project", env={}, **user)
+
+
+def test_mypy_catches_a_users_slips(home):
+    (home / "typed.py").write_text(TYPED)
+    mypy = sys.executable, "-m", "mypy", "--strict", "--python-executable", "venv/bin/python"
+    out = run(*mypy, "typed.py", cwd=home, status=1)
+    numbered = enumerate(TYPED.splitlines(), 1)
+    due = [(str(n), line.partition("  # ")[2]) for n, line in numbered if "  # " in line]
+    assert re.findall(r"^typed.py:(\d+): error: .*\[([a-z-]+)\]$", out, re.MULTILINE) == due, out
+
+
+def test_a_wheel_and_a_git_url(home):
+    def demo():
+        return json.loads(run("venv/bin/epdg-client", "demo", "--json", cwd=home))
+
+    assert demo()["call"]["answered"]
+    run("git", "-c", "safe.directory=*", "clone", "--bare", ROOT, "copy.git", cwd=home)
+    run("venv/bin/pip", "uninstall", "--yes", "epdg-client", cwd=home)
+    run("venv/bin/pip", "install", "--no-compile", f"git+file://{home}/copy.git", cwd=home)
+    assert demo()["call"]["answered"]
