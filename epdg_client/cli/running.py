@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import importlib
 import signal
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, NoReturn
@@ -13,7 +12,7 @@ from epdg_client.base.errors import EpdgError
 from epdg_client.base.events import Note, Trace
 from epdg_client.base.net import parse_ip
 from epdg_client.cli.output import finish, warn
-from epdg_client.cli.startup import resume_collector
+from epdg_client.cli.startup import load_dns, load_path_validator, resume_collector
 from epdg_client.cli.summary import summary
 from epdg_client.config.load import Loaded
 from epdg_client.runtime.driver import Driver, Event
@@ -95,7 +94,9 @@ def run_quietly(
         warn(warning)
     driver = Driver(loaded.settings, SystemNetwork(), on_event=on_event, tracing=shown)
     driver.warnings += loaded.warnings
-    if not any(map(parse_ip, loaded.settings.selection.epdg)):  # So that no timing includes this.
-        importlib.import_module("epdg_client.runtime.dns_query")
+    if not any(map(parse_ip, loaded.settings.selection.epdg)):  # So that no timing includes these.
+        load_dns()
+    if loaded.settings.trust.ca and not loaded.settings.trust.insecure:
+        load_path_validator()
     resume_collector()
     return asyncio.run(drive(driver, work))
