@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import errno
+import io
 import os
 import struct
 import sys
@@ -11,12 +12,13 @@ from collections.abc import Callable, Sequence
 
 from epdg_client.base.errors import InputError
 from epdg_client.devices.tun_config import InterfaceConfig, check_request, find_ip, name_taken
+from epdg_client.devices.tun_offload import PLAIN, joined
 
 BATCH = 64  # Packets read at a time, after which timers and sockets get their turn.
 
 _MAX_PACKET = 65535
 _TUNSETIFF = 0x400454CA
-_IFF_TUN, _IFF_NO_PI, _IFF_TUN_EXCL = 0x0001, 0x1000, 0x8000
+_IFF_TUN, _IFF_NO_PI, _IFF_VNET_HDR, _IFF_TUN_EXCL = 0x0001, 0x1000, 0x4000, 0x8000
 _IFREQ = struct.Struct("16sH22x")
 
 
@@ -29,6 +31,8 @@ class TunDevice:
         self.name = name
         self.dropped = 0
         self._fd = fd
+        self._file = io.FileIO(fd, closefd=False)  # It tells of an empty queue with no exception.
+        self._buffer = memoryview(bytearray(len(PLAIN) + _MAX_PACKET))
         self._config = config
         self._on_packets = on_packets
         self._loop = asyncio.get_running_loop()
@@ -77,10 +81,14 @@ class TunDevice:
 
     def write(self, packet: bytes) -> None:
         """Give an IP packet to the kernel. Never raises."""
-        try:
-            os.write(self._fd, packet)
-        except OSError:
-            self.dropped += 1
+        self.write_all([packet])
+
+    def write_all(self, packets: list[bytes]) -> None:
+        for data in joined(packets):
+            try:
+                os.write(self._fd, data)
+            except OSError:
+                self.dropped += 1
 
     def set_addresses(self, addresses: Sequence[str]) -> None:
         if self._fd >= 0:
@@ -110,15 +118,14 @@ class TunDevice:
             self._config.undo()
 
     def _read(self) -> None:
-        packets = []
-        fd, read = self._fd, os.read
+        """We ask for no offload, so each packet is whole and its virtio_net_hdr says nothing."""
+        packets: list[bytes] = []
+        read, buffer, start = self._file.readinto, self._buffer, len(PLAIN)
         try:
-            for _ in range(BATCH):
-                packets.append(read(fd, _MAX_PACKET))
-        except BlockingIOError:
-            pass
+            while len(packets) < BATCH and (size := read(buffer)):
+                packets.append(buffer[start:size].tobytes())
         except OSError:  # Someone deleted the interface; the file would stay readable for ever.
-            self._loop.remove_reader(fd)
+            self._loop.remove_reader(self._fd)
         if packets:
             self._on_packets(packets)
 
@@ -133,7 +140,9 @@ def _create(name: str, netns: str | None) -> tuple[int, str]:
         raise _unavailable("the ip command is missing", "Install the iproute2 package.")
     # One that is bound for a namespace must not clash with the names here.
     first_name = name if netns is None else "epdg%d"
-    request = _IFREQ.pack(first_name.encode(), _IFF_TUN | _IFF_NO_PI | _IFF_TUN_EXCL)
+    request = _IFREQ.pack(
+        first_name.encode(), _IFF_TUN | _IFF_NO_PI | _IFF_VNET_HDR | _IFF_TUN_EXCL
+    )
     fd = -1
     try:
         fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)

@@ -7,7 +7,7 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any, Self, cast, overload
 
 from epdg_client.base.context import Ask, Context
@@ -16,18 +16,17 @@ from epdg_client.base.events import Note, Trace
 from epdg_client.base.net import Datagram, Endpoint
 from epdg_client.config.settings import Settings
 from epdg_client.devices.card_slot import CardSlot
-from epdg_client.ike.exchanges.trust import RootsQuestion
 from epdg_client.inner.ping import PingResult
 from epdg_client.runtime import warm_up
+from epdg_client.runtime.answers import Answers
 from epdg_client.runtime.hints import fitted, given_options
 from epdg_client.runtime.hooking import Hooking
 from epdg_client.runtime.network import Network
 from epdg_client.runtime.resolver import Resolver
 from epdg_client.runtime.sockets import Sockets
 from epdg_client.selection.dns import DnsQuestion
-from epdg_client.sim.usim import AkaChallenge
 from epdg_client.ue import commands as c
-from epdg_client.ue.inputs import Answer, Input, Packets, Run, feed
+from epdg_client.ue.inputs import Input, Packets, Run, feed
 from epdg_client.ue.memory import Memory
 from epdg_client.ue.outputs import (
     CellularPacket,
@@ -83,8 +82,8 @@ class Driver:
         self._tracing = tracing and on_event is not None
         self._seed = seed or os.urandom(32)
         self._epoch = epoch
-        self._sockets = Sockets(network, self._receive)
-        self._inbox: list[Datagram] | None = None  # A list while traffic is handled in bulk.
+        self._sockets = Sockets(network, self._input)
+        self._on_packets: Callable[[list[bytes]], object] | None = None  # Set for bulk traffic.
         self._resolver: Resolver | None = None
         self._dns_dropped = 0  # Not in the Context: a replay gets answers, not DNS datagrams.
         self._recorder: Recorder | None = None
@@ -92,7 +91,6 @@ class Driver:
         self._pending: dict[int, asyncio.Future[Any]] = {}
         self._warm_ups = [warm_up.key_exchange, warm_up.authentication]  # After each request.
         self._commands = 0
-        self._tasks: set[asyncio.Task[None]] = set()
         self._wake: asyncio.TimerHandle | None = None
         self._wake_at = math.inf
         self._stop_watching: Callable[[], None] | None = None
@@ -116,6 +114,9 @@ class Driver:
             self._ctx = Context(self._seed, epoch, tracing=self._tracing)
             if self.hook:
                 self._ctx.hook = Hooking(self.hook, self._record_edit, self._break)
+            self._answers = Answers(
+                self._sockets, self.slot, self._dns, on_answer=self._input, on_fault=self._break
+            )
             self._zero = self._loop.time()
             self.ue = Ue(self._ctx, settings, self.slot.info, memory)
             self._save()  # So that a file that cannot be written shows before any packet.
@@ -192,9 +193,12 @@ class Driver:
         self._input(Run(self._commands, command))
         return future
 
-    def expect_bulk(self) -> None:
-        """Handle datagrams by the batch from now on, unless a recording needs each by itself."""
-        self._inbox = None if self._recorder else []
+    def expect_bulk(self, on_packets: Callable[[list[bytes]], object]) -> None:
+        """Handle traffic by the batch from now on, unless a recording needs each by itself."""
+        self.on_packet = lambda packet: on_packets([packet])
+        if not self._recorder:
+            self._on_packets = on_packets
+            self._sockets.receive_in_batches(self._input)
 
     def send_packets(self, packets: list[bytes]) -> None:
         self._input(Packets(packets))
@@ -216,18 +220,6 @@ class Driver:
         return head | fields | {"warnings": list(self.warnings)}
 
     # Into the handset.
-
-    def _receive(self, datagram: Datagram) -> None:
-        if (inbox := self._inbox) is None:
-            self._input(datagram)
-            return
-        if not inbox:
-            self._loop.call_soon(self._empty_inbox)
-        inbox.append(datagram)
-
-    def _empty_inbox(self) -> None:
-        inbox, self._inbox = self._inbox, []
-        self._input(inbox)
 
     def _input(self, item: Input, not_before: float = 0.0) -> None:
         if self._closed:
@@ -259,9 +251,13 @@ class Driver:
         ctx, self._flushing = self._ctx, True
         try:
             while outputs := ctx.drain():
-                if self._inbox is not None and set(map(type, outputs)) == {Datagram}:
-                    self._sockets.send_all(cast("list[Datagram]", outputs))
-                    continue
+                if self._on_packets:
+                    if (kinds := set(map(type, outputs))) == {Datagram}:
+                        self._sockets.send_all(cast("list[Datagram]", outputs))
+                        continue
+                    if kinds == {InnerPacket}:
+                        self._on_packets([each.data for each in cast("list[InnerPacket]", outputs)])
+                        continue
                 for output in outputs:
                     if type(output) is Datagram:
                         sent = self._sockets.send(output)
@@ -329,38 +325,12 @@ class Driver:
                 self._break(fault)
 
     def _ask(self, ask: Ask) -> None:
-        question = ask.question
-        if isinstance(question, DnsQuestion):
-            if self.on_destination:
-                for server in self._dns().servers:
-                    self.on_destination(server.ip)
-            self._answer_later(ask, self._dns().resolve(question))
-        elif isinstance(question, AkaChallenge) and self.slot.is_slow:
-            self._answer_later(ask, self.slot.answer(question))
-        elif isinstance(question, AkaChallenge):
-            self._input(Answer(ask.id, self.slot.answer_now(question)))
-        elif isinstance(question, RouteQuestion):
-            if self.on_destination:
-                self.on_destination(question.remote)
-            self._input(Answer(ask.id, self._sockets.route(question)))
-        elif isinstance(question, RootsQuestion):
-            from epdg_client.runtime.system_roots import roots_named
-
-            self._input(Answer(ask.id, roots_named(question.subjects)))
-
-    def _answer_later(self, ask: Ask, work: Coroutine[Any, Any, object]) -> None:
-        def done(task: asyncio.Task[Any]) -> None:
-            self._tasks.discard(task)
-            if task.cancelled():
-                return
-            if isinstance(fault := task.exception(), Exception):
-                self._break(fault)
-            else:
-                self._input(Answer(ask.id, task.result()))
-
-        task: asyncio.Task[Any] = self._loop.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(done)
+        if self.on_destination and isinstance(ask.question, RouteQuestion):
+            self.on_destination(ask.question.remote)
+        elif self.on_destination and isinstance(ask.question, DnsQuestion):
+            for server in self._dns().servers:
+                self.on_destination(server.ip)
+        self._answers.ask(ask)
 
     def _dns(self) -> Resolver:
         def trace(sent: bool, server: Endpoint, summary: str) -> None:
@@ -404,10 +374,7 @@ class Driver:
             self._stop_watching()
         self._sockets.close()
         self._save_or_defer()
-        for task in self._tasks:
-            task.cancel()
-        if self._tasks:
-            await asyncio.wait(self._tasks)
+        await self._answers.close()
         if self._recorder:
             self._recorder.close()
             self._file_error = self._file_error or self._recorder.error

@@ -6,6 +6,7 @@ from typing import Protocol
 from epdg_client.base.net import Datagram, Endpoint
 
 Receiver = Callable[[Datagram], object]
+BatchReceiver = Callable[[list[Datagram]], object]
 
 
 class Socket(Protocol):
@@ -20,6 +21,10 @@ class Socket(Protocol):
         """Like `send`, for datagrams of one size."""
         for data in burst:
             self.send(data, remote)
+
+    def receive_in_batches(self, receiver: BatchReceiver) -> None:
+        """From now on `receiver` may get all that waits at once, in place of the first receiver."""
+        return
 
     def close(self) -> None: ...
 

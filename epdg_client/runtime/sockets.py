@@ -2,9 +2,10 @@
 
 from contextlib import suppress
 from itertools import groupby
+from operator import itemgetter
 
 from epdg_client.base.net import UDP, Datagram, Endpoint, ip_version
-from epdg_client.runtime.network import Network, Receiver, Socket
+from epdg_client.runtime.network import BatchReceiver, Network, Receiver, Socket
 from epdg_client.ue.outputs import Route, RouteQuestion
 
 MAX_ADDRESSES = 32  # Beyond this, the sockets of the least recently used are closed.
@@ -12,9 +13,7 @@ MAX_ADDRESSES = 32  # Beyond this, the sockets of the least recently used are cl
 MIN_BURST = 4  # A local capture may show a burst as one frame, so sparse traffic is left alone.
 
 
-def _kind(datagram: Datagram) -> tuple[Endpoint, Endpoint, int, int]:
-    source, destination, data, protocol = datagram
-    return source, destination, protocol, len(data)
+_WAY, _DATA = itemgetter(0, 1, 3), itemgetter(2)  # Of a Datagram.
 
 
 class Sockets:
@@ -23,6 +22,7 @@ class Sockets:
     def __init__(self, network: Network, receiver: Receiver) -> None:
         self._network = network
         self._receiver = receiver
+        self._batches: BatchReceiver | None = None
         self._udp: dict[str, Socket] = {}
         self._esp: dict[str, Socket] = {}
 
@@ -43,10 +43,17 @@ class Sockets:
                 self._esp[local] = raw
         except OSError as error:
             return Route(None, reason=f"no socket opens on {local} ({error.strerror or error})")
+        if self._batches:
+            self.receive_in_batches(self._batches)
         self._udp[local] = self._udp.pop(local)
         if len(self._udp) > MAX_ADDRESSES:
             self._forget(next(iter(self._udp)))
         return Route(self._udp[local].local, question.raw_esp and local in self._esp)
+
+    def receive_in_batches(self, receiver: BatchReceiver) -> None:
+        self._batches = receiver
+        for socket in (*self._udp.values(), *self._esp.values()):
+            socket.receive_in_batches(receiver)
 
     def send(self, datagram: Datagram) -> bool:
         """Return False if the address or the route is gone."""
@@ -59,15 +66,19 @@ class Sockets:
 
     def send_all(self, datagrams: list[Datagram]) -> None:
         """Send bulk traffic, in order."""
-        for (source, destination, protocol, _), group in groupby(datagrams, _kind):
-            burst = [each[2] for each in group]
+        if len(datagrams) < MIN_BURST:
+            for datagram in datagrams:
+                self.send(datagram)
+            return
+        for (source, destination, protocol), group in groupby(datagrams, _WAY):
             with suppress(OSError, KeyError):
                 socket = self._socket(source, protocol)
-                if len(burst) >= MIN_BURST:
-                    socket.send_burst(burst, destination)
-                else:
-                    for data in burst:
-                        socket.send(data, destination)
+                for _, alike in groupby(map(_DATA, group), len):
+                    if len(burst := list(alike)) >= MIN_BURST:
+                        socket.send_burst(burst, destination)
+                    else:
+                        for data in burst:
+                            socket.send(data, destination)
 
     def close(self) -> None:
         for local in list(self._udp):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from epdg_client.base.net import ESP, UDP, Datagram, Endpoint
-from epdg_client.runtime.network import Receiver, Socket
+from epdg_client.runtime.network import BatchReceiver, Receiver, Socket
 
 BATCH = 64  # Datagrams read per wake-up, so that one flood cannot starve timers.
 RECEIVE_BUFFER = 4 << 20
@@ -59,7 +59,7 @@ def _tune(sock: socket.socket, ip: str) -> None:
 class _SystemSocket(Socket):
     """Unconnected, so that it hears a peer that moves and no ICMP error can end it."""
 
-    __slots__ = ("_loop", "_open", "_peer", "_protocol", "_receiver", "_sock", "local")
+    __slots__ = ("_batches", "_loop", "_open", "_peer", "_protocol", "_receiver", "_sock", "local")
 
     def __init__(self, local: Endpoint, protocol: int, receiver: Receiver) -> None:
         self._loop = asyncio.get_running_loop()
@@ -75,6 +75,7 @@ class _SystemSocket(Socket):
             raise
         self._protocol = protocol
         self._receiver = receiver
+        self._batches: BatchReceiver | None = None
         self._peer = self.local  # The last sender. Comparing is cheaper than building anew.
         self._open = True
 
@@ -98,6 +99,9 @@ class _SystemSocket(Socket):
                     continue
             super().send_burst(part, remote)
 
+    def receive_in_batches(self, receiver: BatchReceiver) -> None:
+        self._batches = receiver
+
     def close(self) -> None:
         if self._open:
             self._open = False
@@ -107,16 +111,20 @@ class _SystemSocket(Socket):
     def _read(self) -> None:
         receive, local, protocol = self._sock.recvfrom, self.local, self._protocol
         has_ip_header = protocol != UDP and ":" not in local.ip
+        batch: list[Datagram] = []
+        deliver = batch.append if self._batches else self._receiver
         for _ in range(BATCH):
             try:
                 data, sender = receive(MAX_DATAGRAM)
             except OSError:  # Empty, closed by the receiver, or an ICMP error now consumed.
-                return
+                break
             if sender[:2] != self._peer:
                 self._peer = Endpoint(sender[0], sender[1])
             if has_ip_header:
                 data = data[(data[0] & 15) * 4 :]
-            self._receiver(Datagram(self._peer, local, data, protocol))
+            deliver(Datagram(self._peer, local, data, protocol))
+        if batch and self._batches:
+            self._batches(batch)
 
 
 async def _read_message(reader: asyncio.StreamReader) -> bytes:

@@ -53,10 +53,9 @@ class TunBridge:
         except BaseException:
             self._device.close()
             raise
-        driver.on_packet = self._device.write
         driver.on_destination = self._keep_outside
         driver.listeners.append(self._on_event)
-        driver.expect_bulk()
+        driver.expect_bulk(self._device.write_all)
         driver.submit(Share())
 
     def close(self) -> None:

@@ -207,6 +207,22 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"cryptography", "scapy", "dns", "rich"}
 
 
+def test_an_attach_by_name_leaves_out_what_its_libraries_never_use(phone):
+    imported = _imported("attach", *phone, "--json")
+    assert {"dns", "OpenSSL"} <= imported
+    assert not imported & {"email", "zipfile"}  # importlib.metadata would bring these.
+
+
+def test_a_postponed_module_is_imported_if_it_is_used_after_all():
+    code = (
+        "import sys; from epdg_client.cli import startup; startup.load_path_validator();"
+        "assert not {'OpenSSL.SSL', 'cryptography.x509'} & set(sys.modules);"
+        "import OpenSSL; print(OpenSSL.SSL.Context, OpenSSL.crypto.x509.Name)"
+    )
+    shown = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60)
+    assert shown == "<class 'OpenSSL.SSL.Context'> <class 'cryptography.x509.name.Name'>\n"
+
+
 def test_an_attach_by_address_with_json_imports_only_what_it_needs(phone):
     imported = _imported("attach", *phone, "--epdg", "127.0.0.10", "--json")
     assert "cryptography" in imported

@@ -1,6 +1,7 @@
 """The TUN interface, in a namespace that stands for a machine on a WLAN."""
 
 import asyncio
+import contextlib
 import functools
 import json
 import os
@@ -14,6 +15,7 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.net import Endpoint
 from epdg_client.devices.tun import TunDevice
 from epdg_client.inner.ping import Ping
+from tests.devices.test_tun_offload import HEADERS, counts, segment
 from tests.interop.kernel_link import ADDRESSES, LINUX, OURS, KernelLink, until
 from tests.interop.namespace import ip, isolated, new_name
 from tests.interop.peerlab.system import call
@@ -94,6 +96,32 @@ async def test_linux_and_our_stack_exchange_fragmented_pings_and_udp(version):
             theirs.send(b"x")
             with pytest.raises(ConnectionRefusedError):
                 await asyncio.wait_for(loop.sock_recv(theirs, 9999), 5)
+
+
+@pytest.mark.parametrize("version", [4, 6])
+@on_a_machine
+async def test_linux_cuts_joined_segments_into_those_that_came(version):
+    """It forwards them to a second interface, and makes each checksum itself."""
+    sent, onward, forwarded = HEADERS[version].copy(), HEADERS[version].copy(), []
+    setattr(onward, "ttl" if version == 4 else "hlim", 63)
+
+    def segments(header):
+        for n in range(5):
+            if version == 4:
+                header.id = n
+            yield segment(n, header, **({"size": 33, "flags": "PA"} if n == 4 else {}))
+
+    for name in "ipv4/ip_forward", "ipv6/conf/all/forwarding":
+        Path("/proc/sys/net", name).write_text("1")
+    way_out = {"addresses": ["192.0.2.199/32", "2001:db8:7::1/64"], "routes": [sent.dst]}
+    other = TunDevice.open("sos1", **way_out, mtu=1400, netns=None, on_packets=forwarded.extend)
+    with contextlib.closing(other), KernelLink() as link:
+        packets = list(segments(sent))
+        assert counts(packets) == [5]
+        link.tun.write_all(packets)
+        await until(lambda: sum(b"\x14\x51" in each for each in forwarded) >= 5)  # Port 5201.
+    assert [each for each in forwarded if b"\x14\x51" in each] == list(segments(onward))
+    Path("/proc/sys/net/ipv6/conf/all/forwarding").write_text("0")
 
 
 @on_a_machine
