@@ -1,12 +1,13 @@
-"""The errors with which a call can end."""
+"""The errors with which a call or a registration can end."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Endpoint
 from epdg_client.base.text import printable
 from epdg_client.ims.alternative import Alternative
-from epdg_client.ims.result import Mode
+from epdg_client.ims.result import Mode, RegistrationOutcome
 from epdg_client.ims.sip.message import SipMessage
 from epdg_client.ims.sip.reasons import explained
 
@@ -20,6 +21,17 @@ _HINTS = {
     488: "No codec was acceptable. Check --codec; AMR and AMR-WB need their libraries.",
     494: "The network demands the security agreement. Leave --sec-agree on.",
 }
+
+# After a setback: give up, try the same P-CSCF, or try the next. `avoid` also puts this one last.
+Step = Literal["stop", "again", "next", "avoid"]
+
+
+class SetbackError(EpdgError):
+    """It ends one attempt to register, and never reaches the user."""
+
+    def __init__(self, outcome: RegistrationOutcome, why: str, step: Step = "stop") -> None:
+        super().__init__(outcome, why)
+        self.outcome, self.step = outcome, step
 
 
 def no_pcscf(pcscfs: Sequence[Endpoint]) -> EpdgError:

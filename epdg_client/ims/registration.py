@@ -1,24 +1,25 @@
 """One emergency registration (TS 24.229 5.1.6.2) with IMS AKA. It is never taken back."""
 
 import math
-from typing import Literal
 
 from epdg_client.base.context import Timer
-from epdg_client.base.errors import EpdgError, MalformedError
+from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import Endpoint
 from epdg_client.base.tasks import Future, Signal
 from epdg_client.base.text import printable
 from epdg_client.ims import agreement, digest
 from epdg_client.ims.agent import MMTEL, Agent, blames_the_way, silence_limit
-from epdg_client.ims.agreement import Associations, Side
+from epdg_client.ims.agreement import Associations
 from epdg_client.ims.alternative import CALL_ANONYMOUSLY, read_alternative
+from epdg_client.ims.failures import SetbackError, Step
 from epdg_client.ims.identity import ImsIdentity
 from epdg_client.ims.result import RegistrationOutcome
+from epdg_client.ims.security import Security
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.message import Header, SipMessage
 from epdg_client.ims.sip.reasons import explained
-from epdg_client.ims.sip.transactions import LIFETIME, ClientTransaction
-from epdg_client.ims.sip.transport import SIP_PORT, Link
+from epdg_client.ims.sip.transactions import ClientTransaction
+from epdg_client.ims.sip.transport import Link
 from epdg_client.sim.usim import (
     AkaChallenge,
     AkaSuccess,
@@ -31,15 +32,6 @@ EXPIRES = 600_000
 MAX_REGISTERS = 8  # For one registration or refresh, over all P-CSCFs.
 MAX_INVALID_CHALLENGES = 2  # In a row (TS 24.229 5.1.1.5.12).
 MIN_REFRESH_DELAY = 1.0
-
-# After a setback: give up, try the same P-CSCF, or try the next. `avoid` also puts this one last.
-Step = Literal["stop", "again", "next", "avoid"]
-
-
-class _SetbackError(EpdgError):
-    def __init__(self, outcome: RegistrationOutcome, why: str, step: Step = "stop") -> None:
-        super().__init__(outcome, why)
-        self.outcome, self.step = outcome, step
 
 
 class Registration:
@@ -54,7 +46,6 @@ class Registration:
         self.challenged = False  # Between a 401 and the REGISTER that answers it.
         self.challenge_over = Signal()
         self.started = agent.ctx.now
-        self.associations: Associations | None = None
         self.identities: list[str] = []  # The best first.
         self.service_route: list[str] = []
         self.path = ""  # The URI of the last Path entry.
@@ -65,23 +56,23 @@ class Registration:
         self._identity = identity
         self._uri = f"sip:{identity.domain}"
         self._transaction: ClientTransaction | None = None
-        self._offer: Side | None = None
-        self._rinstance = ""
-        self._algorithms = agent.options.manner.sec_algorithm
-        self._temporary: Associations | None = None
-        self._retired: Associations | None = None
+        self._security = Security(agent)
         self._asked = EXPIRES
         self._sent = self._invalid = 0
         self._restarted = False
         self._kept_fresh = self._identified = self._sent_on_3gpp = False
         self._refresh_at = self._expires_at = 0.0
-        self._emerg_reg = self._silence = self._next_refresh = self._retirement = Timer()
+        self._emerg_reg = self._silence = self._next_refresh = Timer()
         self._attempt: Future[None] = Future()  # The latest run of `_exchange`.
         self._ctx.start(self._register())
 
     @property
+    def associations(self) -> Associations | None:
+        return self._security.established
+
+    @property
     def link(self) -> Link:
-        return self.associations.link if self.associations else self._plain
+        return self.associations.link if self.associations else self._security.plain
 
     @property
     def valid(self) -> bool:
@@ -89,7 +80,7 @@ class Registration:
         return (
             self._ctx.now < self._expires_at
             and self.pcscf in self._agent.pcscfs
-            and self._plain.source.ip in self._agent.stack.addresses
+            and self._security.plain.source.ip in self._agent.stack.addresses
         )
 
     def security_headers(self) -> list[Header]:
@@ -112,16 +103,15 @@ class Registration:
     def pcscfs_changed(self) -> None:
         if self.outcome == "pending" and self.pcscf not in self._agent.pcscfs:
             why = f"the ePDG has withdrawn the P-CSCF {self.pcscf}"
-            self._attempt.cancel(_SetbackError("failed", why, "avoid"))
+            self._attempt.cancel(SetbackError("failed", why, "avoid"))
 
     def close(self) -> None:
         self._attempt.cancel()
         self._drop_request()
         self._emerg_reg.cancel()
         self._next_refresh.cancel()
-        self._retire(self.associations)
-        self._retire(None)
-        self.associations, self._expires_at = None, 0.0
+        self._security.close()
+        self._expires_at = 0.0
 
     # The procedures.
 
@@ -144,7 +134,8 @@ class Registration:
                 self._ctx.note(f"{setback.message}; trying the P-CSCF {following}")
                 if setback.step == "avoid":  # Otherwise it may still take the anonymous call.
                     self._agent.avoid(self.pcscf)
-                self.pcscf, self._algorithms = following, self._agent.options.manner.sec_algorithm
+                self.pcscf = following
+                self._security.algorithms = self._agent.options.manner.sec_algorithm
             else:
                 self._ctx.note(f"the emergency registration has failed: {setback}", warning=True)
                 break
@@ -156,13 +147,13 @@ class Registration:
 
     async def _refresh(self) -> None:
         self._sent = 0
-        self._renew_offer()
+        self._security.renew_offer()
         if setback := await self._try():
             self._ctx.note(f"the registration could not be refreshed: {setback}", warning=True)
             self._expires_at = 0.0  # The call keeps its SAs, but the next one must register anew.
         self.keep_fresh(self._kept_fresh)
 
-    async def _try(self, *, impatient: bool = False) -> _SetbackError | None:
+    async def _try(self, *, impatient: bool = False) -> SetbackError | None:
         """Run an exchange, which a timer or the ePDG may cut short."""
         self._attempt = self._ctx.start(self._exchange())
         if impatient:
@@ -172,15 +163,16 @@ class Registration:
         setback = None
         try:
             await self._attempt
-        except _SetbackError as error:
+        except SetbackError as error:
             setback = error
-            if self._temporary and self._transaction and not self._transaction.heard:
+            temporary = self._security.temporary
+            if temporary and self._transaction and not self._transaction.heard:
                 why = (
                     f"{error.message}. The silence began with the security association, so the "
-                    f"P-CSCF may have installed another algorithm than {self._temporary.algorithm}"
+                    f"P-CSCF may have installed another algorithm than {temporary.algorithm}"
                     ": offer only one, with --sec-algorithm"
                 )
-                setback = _SetbackError(error.outcome, why, error.step)
+                setback = SetbackError(error.outcome, why, error.step)
         self._drop_request()
         return setback
 
@@ -189,7 +181,7 @@ class Registration:
         while self._sent < MAX_REGISTERS:
             response = await self._send().final
             if isinstance(response, str):
-                raise _SetbackError("failed", response, "avoid")
+                raise SetbackError("failed", response, "avoid")
             self._emerg_reg.cancel()
             if response.status < 300:
                 self._take_grant(response)
@@ -198,20 +190,23 @@ class Registration:
                 await self._take_challenge(response)
             else:
                 self._take_refusal(response)
-        raise _SetbackError("failed", f"{MAX_REGISTERS} REGISTER requests did not settle it")
+        raise SetbackError("failed", f"{MAX_REGISTERS} REGISTER requests did not settle it")
 
     async def _take_challenge(self, response: SipMessage) -> None:
         """Make the next REGISTER its answer (TS 24.229 5.1.1.5.1, 5.1.1.5.3)."""
         try:
             challenge = digest.read_challenge(response)
         except MalformedError as error:
-            raise _SetbackError("failed", f"the challenge cannot be answered: {error}") from None
-        if self._temporary is not None:  # Our answer was not taken, and its ports are spent.
+            raise SetbackError("failed", f"the challenge cannot be answered: {error}") from None
+        if (
+            self._security.temporary is not None
+        ):  # Our answer was not taken, and its ports are spent.
             self._drop_request()
-            self._renew_offer()
+            self._security.renew_offer()
             return
         entries = response.values("Security-Server")
-        chosen = self._choose_security(entries)
+        may_restart = self.outcome == "pending" and not self._restarted
+        chosen = self._security.choose(entries, may_restart=may_restart)
 
         self.challenged = True
         self._start_emerg_reg()  # So that a card that hangs cannot hold up the call.
@@ -219,27 +214,23 @@ class Registration:
         answer = await self._ctx.ask(question(challenge.rand, challenge.autn))
         self._emerg_reg.cancel()
         if isinstance(answer, CardFailure):
-            raise _SetbackError("failed", f"the card failed: {answer.reason}")
+            raise SetbackError("failed", f"the card failed: {answer.reason}")
 
         password = auts = None
         if isinstance(answer, AkaSuccess):
             self._invalid = 0
             password = digest.aka_password(challenge.algorithm, answer.res, answer.ck, answer.ik)
-            if chosen is not None and self._offer is not None:
-                algorithm, theirs = chosen
-                keys = agreement.esp_keys(algorithm, answer.ck, answer.ik)
-                transport, sides = self._agent.endpoint.transport, (self._offer, theirs)
-                self._temporary = Associations(transport, self._plain, sides, algorithm, keys)
-                self._temporary.verify = "Security-Verify", ", ".join(entries)
+            if chosen is not None:
+                self._security.install(chosen, entries, answer.ck, answer.ik)
         else:
             fault = f"was not made with this {'ISIM' if self._identity.on_isim else 'USIM'}'s keys"
             if isinstance(answer, AkaSyncFailure):
                 password, auts, fault = b"", answer.auts, "has a stale sequence number"
             self._invalid += 1
             if self._invalid > MAX_INVALID_CHALLENGES:
-                raise _SetbackError("failed", f"yet another challenge {fault}")
+                raise SetbackError("failed", f"yet another challenge {fault}")
             self._ctx.note(f"the IMS challenge {fault}", warning=auts is None)
-            self._renew_offer()
+            self._security.renew_offer()
         cnonce = self._agent.endpoint.token("sip-cnonce")
         self._authorization = digest.authorization(
             challenge, self._identity.impi, self._uri, cnonce, password, auts
@@ -251,32 +242,29 @@ class Registration:
         status, why = response.status, f"{self.pcscf} answered {explained(response)}"
         alternative = read_alternative(self._ctx, response)
         least = fields.number(response.get("Min-Expires")) or 0
+        unwanted = status == 420 and response.has("Unsupported", "sec-agree")
         if alternative and alternative.action == CALL_ANONYMOUSLY:
-            raise _SetbackError("refused", f"{why} and asks for an anonymous call")
+            raise SetbackError("refused", f"{why} and asks for an anonymous call")
         if status == 423 and least > self._asked:
             self._asked = least
-        elif status == 420 and response.has("Unsupported", "sec-agree") and self._may_go_plain:
-            self._go_plain("refuses")
+        elif unwanted and self._security.may_go_plain:
+            self._security.go_plain("refuses")
         elif blames_the_way(status):
-            raise _SetbackError("refused", why, "avoid")
+            raise SetbackError("refused", why, "avoid")
         elif self._identified:  # The home network's verdict, which no P-CSCF can change.
-            raise _SetbackError("refused", why)
+            raise SetbackError("refused", why)
         else:  # Another may be tried, but must not hold up the call.
             if self._deadline is None:
                 self._deadline = self.started + self._agent.options.manner.emerg_reg
-            raise _SetbackError("refused", why, "next")
+            raise SetbackError("refused", why, "next")
 
     def _take_grant(self, response: SipMessage) -> None:
         ours = [c for c in response.addresses("Contact") if c.uri.split(";")[0] == self._contact]
         texts = [*(each.parameters.get("expires") for each in ours), response.get("Expires")]
         granted = next((n for n in map(fields.number, texts) if n is not None), self._asked)
         if not granted:
-            raise _SetbackError("refused", "the registration was granted for 0 s")
-        if self._temporary is not None:
-            self._retire(self.associations)
-            self.associations, self._temporary = self._temporary, None
-        elif self._may_go_plain:
-            self._go_plain("ignores")
+            raise SetbackError("refused", "the registration was granted for 0 s")
+        self._security.granted()
         now, impu = self._ctx.now, self._identity.impu
         self._expires_at = now + granted
         self._refresh_at = now + max(granted / 2, MIN_REFRESH_DELAY)  # TS 24.229 5.1.6.4.
@@ -290,12 +278,11 @@ class Registration:
 
     def _begin(self) -> None:
         """Start from nothing, with a new Call-ID."""
-        self._plain = self._agent.link(self.pcscf)
+        plain = self._agent.link(self.pcscf)
         self._call_id = self._agent.endpoint.token("sip-call-id")
         self._tag = self._agent.endpoint.token("sip-tag")
         self._cseq, self._identified = 0, False
-        if self._agent.options.manner.sec_agree:
-            self._new_offer(self._agent.new_port(self._plain.source.ip))
+        self._security.begin(plain)
         impi, domain = self._identity.impi, self._identity.domain
         self._authorization = digest.first_authorization(impi, domain, self._uri)
 
@@ -303,8 +290,8 @@ class Registration:
         self._sent += 1
         self._sent_on_3gpp = self._agent.on_3gpp
         self._cseq += 1
-        using = self._temporary or self.associations
-        link = using.link if using else self._plain
+        security = self._security
+        link = security.newest.link if security.newest else security.plain
         self._contact = f"sip:{self.user}@{link.contact}"
         headers = [
             ("From", f"<{self._identity.impu}>;tag={self._tag}"),
@@ -313,18 +300,14 @@ class Registration:
             ("CSeq", f"{self._cseq} REGISTER"),
             (
                 "Contact",
-                f"<{self._contact}{self._rinstance};sos>;{self._agent.instance};{MMTEL};audio",
+                f"<{self._contact}{security.rinstance};sos>;{self._agent.instance};{MMTEL};audio",
             ),
             ("Expires", str(self._asked)),
-            ("Supported", "path, sec-agree" if self._offer else "path"),
+            ("Supported", "path, sec-agree" if security.offer else "path"),
             ("Authorization", self._authorization),
+            *security.register_headers(),
         ]
-        if self._offer is not None:
-            offers = (agreement.mechanism(each, self._offer) for each in self._algorithms)
-            headers += [*agreement.REQUIRE, ("Security-Client", ", ".join(offers))]
-        if using is not None:
-            headers.append(using.verify)
-        if using is not None or self._offer is None:
+        if security.newest or security.offer is None:
             headers += self._agent.access_headers()
         request = SipMessage("REGISTER", self._uri, headers)
         within = self._time_left if self.outcome == "pending" else math.inf
@@ -340,9 +323,8 @@ class Registration:
         self._silence.cancel()
         if self._transaction is not None:
             self._transaction.close()
-        if self._temporary is not None:
-            self._temporary.close()
-        self._transaction, self._temporary, self.challenged = None, None, False
+        self._security.drop_temporary()
+        self._transaction, self.challenged = None, False
 
     def _start_emerg_reg(self) -> None:
         if self.outcome == "pending" and not self._emerg_reg.running:
@@ -355,57 +337,5 @@ class Registration:
         return seconds if self._deadline is None else self._deadline - self._ctx.now
 
     def _time_out(self, delay: float, why: str, step: Step = "stop") -> Timer:
-        setback = _SetbackError("timeout", why, step)
+        setback = SetbackError("timeout", why, step)
         return self._ctx.call_later(delay, lambda: self._attempt.cancel(setback))
-
-    # The security agreement.
-
-    def _new_offer(self, port_s: int) -> None:
-        port_c = self._agent.new_port(self._plain.source.ip)
-        self._offer = agreement.new_side(self._ctx, port_c, port_s)
-        # Kamailio 5.6 clings to the first offer from an address's port 5060, unless this differs.
-        if self.associations is None and self._plain.source.port == SIP_PORT:
-            self._rinstance = f";rinstance={self._offer.spi_c:08x}"
-
-    def _renew_offer(self) -> None:
-        if self._offer is not None:
-            self._new_offer(self._offer.port_s)  # Only this stays (TS 33.203 7.4).
-
-    def _choose_security(self, entries: list[str]) -> tuple[str, Side] | None:
-        if not entries and self._may_go_plain:
-            self._go_plain("ignores")
-        if self._offer is None:
-            return None
-        try:
-            chosen = agreement.choose(entries, self._algorithms)
-            strong = tuple(each for each in self._algorithms if each not in agreement.WEAK)
-            better = chosen and chosen[0] not in strong and agreement.choose(entries, strong)
-        except MalformedError as error:
-            why = f"its Security-Server is of no use: {error}"
-            raise _SetbackError("failed", why, "again") from None
-        if chosen is None:
-            why = "the P-CSCF has no security algorithm that we offer (--sec-algorithm)"
-            raise _SetbackError("failed", why)
-        if better and self.outcome == "pending" and not self._restarted:
-            self._algorithms = strong  # It installs what it ranks first, so MD5 must be withdrawn.
-            raise _SetbackError("failed", "the P-CSCF prefers HMAC-MD5", "again")
-        return chosen
-
-    @property
-    def _may_go_plain(self) -> bool:
-        return self._offer is not None and not (self.associations or self._temporary)
-
-    def _go_plain(self, verb: str) -> None:
-        self._offer = None
-        below = "the 3GPP access" if self._agent.on_3gpp else "the tunnel"
-        text = f"the P-CSCF {verb} the security agreement, so SIP is protected only by {below}"
-        self._ctx.note(text, warning=True)
-
-    def _retire(self, associations: Associations | None) -> None:
-        """Keep the old SAs for the transactions that are still on them (TS 33.203 7.4.1a)."""
-        self._retirement.cancel()
-        if self._retired is not None:
-            self._retired.close()
-        self._retired = associations
-        if associations is not None:
-            self._retirement = self._ctx.call_later(LIFETIME, lambda: self._retire(None))
