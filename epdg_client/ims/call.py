@@ -177,9 +177,14 @@ class EmergencyCall:
         self, invite: Invite, response: SipMessage, alternative: Alternative | None
     ) -> _Retry | None:
         status, least = response.status, min_se(response)
-        if status in (413, 415, 424) and self._wish.location is not None:
+        too_large = status == 513 and self._options.manner.persevere
+        if (status in (413, 415, 424) or too_large) and self._wish.location is not None:
             self._wish = self._wish._replace(location=None)
             return _Retry("calling without the location", amends=invite)
+        if status in (488, 606) and self._wish.content.text is not None:
+            self._wish = self._wish._replace(content=self._wish.content._replace(text=None))
+            self._ctx.note("the offer was refused, so the text will not be sent", warning=True)
+            return _Retry("calling with audio alone", amends=invite)
         if status == 422 and least > self._wish.min_se:
             self._wish = self._wish._replace(min_se=least)
             return _Retry(f"asking for a session interval of {least} s", amends=invite)
@@ -262,8 +267,6 @@ class EmergencyCall:
             return result
         invite.close()
         media, answered = invite.media.stop(), "answer" in invite.times
-        if answered and media.rtp_sent > 1 and not media.rtp_received:
-            self._ctx.note("the call was answered, but no audio came back", warning=True)
         associations = invite.registration.associations if invite.registration else None
         return replace(
             result,

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from epdg_client.base.context import Context
 from epdg_client.base.errors import EpdgError, MalformedError
+from epdg_client.base.net import Endpoint
 from epdg_client.ims.media.negotiation import Negotiation
 from epdg_client.ims.media.session import MediaSession
 from epdg_client.ims.session import Session, reliable_number
@@ -91,6 +92,8 @@ class Forks:
                 self._take_answer(fork, sdp, settled=reliable_number(response) is not None)
             except (MalformedError, EpdgError) as error:
                 self._ctx.drop("sip-bad-body", error)
+                if self._apart and not fork.answer and reliable_number(response) is not None:
+                    session.offering = False  # It is an answer still, so an UPDATE may follow.
         asked = fork.settled and not was_settled and session.media.confirmation_due
         session.prack(response, confirming=asked)
         self.reconsider(session, response)
@@ -99,6 +102,9 @@ class Forks:
         """An early dialog has changed, perhaps by a message with P-Early-Media."""
         if not (self._apart and self._early):
             return
+        for fork in self:
+            if fork.session is session and not (fork.answer or session.offering):
+                fork.settled = session.media.audio is not None  # By an UPDATE.
         words = [each.lower() for each in message.values("P-Early-Media")] if message else []
         # The first is for the first m= line, which is the audio.
         if direction := next((each for each in words if each in _DIRECTIONS), None):
@@ -106,9 +112,9 @@ class Forks:
                 fork.authorised = direction in ("sendrecv", "recvonly")
                 if direction != "inactive":
                     self._give_turn(fork)
-        live = (each for each in self if each.answer and not each.session.over)
+        live = (each for each in self if each.session.media.audio and not each.session.over)
         best = max(live, key=lambda each: (each.takes_early_media, each.turn), default=None)
-        self._media.follow(best.session.media if best else self._media.negotiation)
+        self._follow(best.session.media if best else self._media.negotiation)
         if best and best.takes_early_media:
             self._media.start(early=True)
         else:
@@ -126,12 +132,20 @@ class Forks:
             if each is not fork:
                 each.session.close()
         fork.session.over = False
-        self._media.follow(fork.session.media)
+        self._follow(fork.session.media)
 
     def close(self) -> None:
         self._early = False
         for fork in self:
             fork.session.close()
+
+    def _follow(self, agreed: Negotiation) -> None:
+        """Audio of a dialog that has ended is not taken, where its port shows it (RFC 6228 4)."""
+        ended, live = set[Endpoint](), set[Endpoint]()
+        for fork in self:
+            if audio := fork.session.media.audio:
+                (ended if fork.session.over else live).add(audio.peer.rtp)
+        self._media.follow(agreed, ignoring=ended - live)
 
     def _give_turn(self, fork: Fork) -> None:
         fork.turn = self._turns = self._turns + 1
@@ -148,7 +162,8 @@ class Forks:
         agreed = fork.session.media
         first, latest = self._media.negotiation.fork(), self._media.negotiation.fork()
         try:
-            first.take_answer(fork.answer)
+            if fork.answer:
+                first.take_answer(fork.answer)
             latest.take_answer(sdp)
             if latest.audio in (first.audio, agreed.audio):
                 return

@@ -59,7 +59,7 @@ class Registration:
         self._security = Security(agent)
         self._asked = EXPIRES
         self._sent = self._invalid = 0
-        self._restarted = False
+        self._restarted = self._in_doubt = False
         self._kept_fresh = self._identified = self._sent_on_3gpp = False
         self._refresh_at = self._expires_at = 0.0
         self._emerg_reg = self._silence = self._next_refresh = Timer()
@@ -77,6 +77,10 @@ class Registration:
     @property
     def valid(self) -> bool:
         """Tell whether a new call can use it (TS 24.229 5.1.6.2A)."""
+        return self._held and not self._in_doubt
+
+    @property
+    def _held(self) -> bool:
         return (
             self._ctx.now < self._expires_at
             and self.pcscf in self._agent.pcscfs
@@ -91,7 +95,7 @@ class Registration:
         """It is refreshed only while there is a call (TS 24.229 5.1.6.4)."""
         self._kept_fresh, ctx = wanted, self._ctx
         self._next_refresh.cancel()
-        if wanted and self.valid and self._attempt.done:
+        if wanted and self._held and self._attempt.done:
             moved = self._sent_on_3gpp != self._agent.on_3gpp
             delay = 0 if moved else max(self._refresh_at - ctx.now, 0)
             self._next_refresh = ctx.call_later(delay, lambda: ctx.start(self._refresh()))
@@ -150,7 +154,13 @@ class Registration:
         self._security.renew_offer()
         if setback := await self._try():
             self._ctx.note(f"the registration could not be refreshed: {setback}", warning=True)
-            self._expires_at = 0.0  # The call keeps its SAs, but the next one must register anew.
+            self._in_doubt = True  # The call keeps its SAs, but the next one must register anew.
+            # The network may end the call with the registration, so try again while that lasts.
+            wait = max((self._expires_at - self._ctx.now) / 2, MIN_REFRESH_DELAY)
+            self._refresh_at = self._ctx.now + wait
+            passing = setback.step == "avoid" and self._agent.options.manner.persevere
+            if not passing or self._refresh_at >= self._expires_at:
+                self._expires_at = 0.0
         self.keep_fresh(self._kept_fresh)
 
     async def _try(self, *, impatient: bool = False) -> SetbackError | None:
@@ -198,9 +208,7 @@ class Registration:
             challenge = digest.read_challenge(response)
         except MalformedError as error:
             raise SetbackError("failed", f"the challenge cannot be answered: {error}") from None
-        if (
-            self._security.temporary is not None
-        ):  # Our answer was not taken, and its ports are spent.
+        if self._security.temporary is not None:  # Our answer was not taken; its ports are spent.
             self._drop_request()
             self._security.renew_offer()
             return
@@ -243,6 +251,8 @@ class Registration:
         alternative = read_alternative(self._ctx, response)
         least = fields.number(response.get("Min-Expires")) or 0
         unwanted = status == 420 and response.has("Unsupported", "sec-agree")
+        if status == 494:
+            why += " (check --sec-agree and --sec-algorithm)"
         if alternative and alternative.action == CALL_ANONYMOUSLY:
             raise SetbackError("refused", f"{why} and asks for an anonymous call")
         if status == 423 and least > self._asked:
@@ -259,14 +269,17 @@ class Registration:
             raise SetbackError("refused", why, "next")
 
     def _take_grant(self, response: SipMessage) -> None:
-        ours = [c for c in response.addresses("Contact") if c.uri.split(";")[0] == self._contact]
+        contacts = response.addresses("Contact")
+        ours = [each for each in contacts if each.uri.split(";")[0] == self._contact]
+        if not ours and self._agent.options.manner.persevere:  # It has rewritten the address.
+            ours = [each for each in contacts if f":{self.user}@" in each.uri]
         texts = [*(each.parameters.get("expires") for each in ours), response.get("Expires")]
         granted = next((n for n in map(fields.number, texts) if n is not None), self._asked)
         if not granted:
             raise SetbackError("refused", "the registration was granted for 0 s")
         self._security.granted()
         now, impu = self._ctx.now, self._identity.impu
-        self._expires_at = now + granted
+        self._expires_at, self._in_doubt = now + granted, False
         self._refresh_at = now + max(granted / 2, MIN_REFRESH_DELAY)  # TS 24.229 5.1.6.4.
         listed = [each.uri for each in response.addresses("P-Associated-URI")]
         avoided = impu if self._identity.temporary else None

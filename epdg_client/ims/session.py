@@ -92,6 +92,7 @@ class Session:
         self.over = False
         self._ctx = endpoint.ctx
         self._endpoint = endpoint
+        self._perseveres = endpoint.transport.perseveres
         self._party = party
         self._caller = caller
         self._tcp = tcp
@@ -295,15 +296,19 @@ class Session:
         fault = f"the session was not refreshed within its {interval} s"
         self._expiry = self._ctx.call_later(interval - margin, lambda: self._fail(fault))
 
+    def _refresher(self, parameters: dict[str, str]) -> str:
+        named = parameters.get("refresher", "")
+        return named.lower() if self._perseveres else named  # RFC 3261 7.3.1.
+
     def _take_interval(self, response: SipMessage) -> None:
         seconds, found = fields.with_parameters(response.get("Session-Expires"))
-        self.time(fields.number(seconds) or 0, we_refresh=found.get("refresher") != "uas")
+        self.time(fields.number(seconds) or 0, we_refresh=self._refresher(found) != "uas")
 
     def _grant_interval(self, request: SipMessage) -> list[Header]:
         seconds, found = fields.with_parameters(request.get("Session-Expires"))
         self._min_interval = max(self._min_interval, min_se(request))  # RFC 4028 7.4.
         aware = request.has("Supported", "timer")
-        ours = not aware or found.get("refresher") == "uas"
+        ours = not aware or self._refresher(found) == "uas"
         self.time(fields.number(seconds) or 0, we_refresh=ours)
         if not self._interval:
             return []
@@ -355,7 +360,9 @@ class Session:
 
         def on_ack(ack: SipMessage | None) -> None:
             if ack is None:
-                self._fail("our answer to a re-INVITE was never acknowledged")
+                # A later re-INVITE shows that our answer arrived.
+                if self._theirs is transaction or not self._perseveres:
+                    self._fail("our answer to a re-INVITE was never acknowledged")
             elif not offer and not self.over:
                 self.offering = False
                 self._take_answer(find_body(ack, SDP) or b"")

@@ -24,9 +24,9 @@ class Ringing(Scripted):
 
     def __init__(self, **settings):
         super().__init__(**settings)
-        self.rtp, self.rseq = set(), 0
+        self.rtp, self.rseq, self.sockets = set(), 0, {}
         for port in (6000, 7000, 8000):
-            self.far.open_udp(
+            self.sockets[port] = self.far.open_udp(
                 Endpoint(HOST, port), lambda data, _, p=port: self.rtp.add((p, data[1] & 127))
             )
         self.dial(float("inf"))
@@ -183,3 +183,30 @@ def test_a_200_with_a_stale_or_useless_sdp_does_not_undo_an_update(last):
     net.update(body=at(8000))
     net.answer(last)
     assert net.sending() == {(8000, 0)} and not net.warnings()
+
+
+@pytest.mark.parametrize("nowhere", [b"IP4 0.0.0.0", b"IP6 ::", b"IP6 hold.invalid"])
+def test_an_answer_with_no_address_yet_waits_for_one(nowhere):
+    net = Ringing()
+    net.answer(sdp().replace(b"c=IN IP4 " + HOST.encode(), b"c=IN " + nowhere))
+    assert not net.sending() and not net.inbox
+    net.update(body=at(7000))
+    assert net.sending() == {(7000, 0)}
+
+
+@pytest.mark.parametrize("useless", [at(0), sdp("18")], ids=["port 0", "G.729"])
+@pytest.mark.parametrize("repeated", [False, True])
+def test_an_update_may_mend_a_reliable_answer_that_was_of_no_use(useless, repeated):
+    net = Ringing()
+    net.progress(body=useless)
+    net.update(body=at(7000))
+    net.answer(useless if repeated else b"")
+    assert net.sending() == {(7000, 0)} and not net.inbox
+
+
+def test_a_reliable_answer_of_no_use_that_nothing_mends_ends_the_call():
+    net = Ringing()
+    net.progress(body=sdp("18"))
+    net.answer(sdp("18"))
+    net.expect("BYE")
+    assert net.result().error.code == "no-common-codec"

@@ -3,6 +3,7 @@
 import pytest
 
 from epdg_client.base.net import Endpoint
+from epdg_client.config.values import Location
 from epdg_client.ims.alternative import IMS_XML
 from epdg_client.ims.sip.message import parse, response_to
 from epdg_client.inner import icmp, ip
@@ -192,3 +193,24 @@ def test_a_registration_that_falls_back_to_a_failed_pcscf_does_not_take_the_call
         2,
         None,
     )
+
+
+def test_an_invite_that_is_too_large_goes_again_without_its_location():
+    net = Scripted(location=Location(48.2, 16.37))
+    net.dial()
+    net.reply(net.expect("INVITE"), 513)
+    net.expect("ACK")
+    assert not net.expect("INVITE").get("Geolocation")
+
+
+@pytest.mark.parametrize("status", [488, 606])
+def test_a_refusal_of_the_text_does_not_cost_the_call(status):
+    net = Scripted()
+    net.dial(text="Fire")
+    for has_text in (True, False):
+        invite = net.expect("INVITE")
+        assert (b"m=text" in invite.body) == has_text
+        net.reply(invite, status)
+        net.expect("ACK")
+    assert net.result().error.code == "call-rejected"
+    assert "the text will not be sent" in net.notes()

@@ -11,7 +11,7 @@ from epdg_client.ims.digest import digest_fields
 from epdg_client.lab.core.aaa import Aaa, Subscriber
 from epdg_client.sim.software import SoftwareUsim
 from epdg_client.sim.usim import CardFailure
-from tests.ims.harness import FIRST, IMSI, OPC, SCRIPTED, SECOND, SIXTH, K, Network, Scripted
+from tests.ims.harness import FIRST, IMSI, OPC, SCRIPTED, SECOND, SIXTH, K, Network, Scripted, sdp
 
 CALL = "INVITE <100 <180 <200 ACK BYE <200"
 AKA = "REGISTER <401 REGISTER <200"
@@ -311,3 +311,49 @@ def test_an_identity_that_is_not_text_is_spelt_out_in_the_result():
     net.reply(net.expect("REGISTER"), 200, ("P-Associated-URI", "<sip:a\udcdd\u202e@b>"))
     net.reply(net.expect("INVITE"), 486)
     assert net.result().identity == r"sip:a\udcdd\u202e@b"
+
+
+def granted_for_100_s(spell=lambda contact: contact):
+    net = Scripted(IMSI, sec_agree=False)
+    net.dial(float("inf"))
+    register = net.expect("REGISTER")
+    contact = spell(register.addresses("Contact")[0].uri)
+    net.reply(register, 200, ("Contact", f"<sip:other@{FIRST}>;expires=9, <{contact}>;expires=100"))
+    net.reply(net.expect("INVITE"), 200, body=sdp("0", "a=inactive"))
+    net.expect("ACK")
+    return net
+
+
+@pytest.mark.parametrize(("old", "new"), [(":5060", ""), ("sip:", "SIP:"), ("192.0.2.10", FIRST)])
+def test_the_lifetime_is_found_however_the_registrar_spells_our_contact(old, new):
+    net = granted_for_100_s(lambda contact: contact.replace(old, new))
+    assert net.quiet(49)
+    net.expect("REGISTER", within=2)
+
+
+def test_a_refresh_that_meets_a_passing_fault_is_tried_again_before_the_registration_ends():
+    net = granted_for_100_s()
+    net.reply(net.expect("REGISTER", within=51), 503)
+    assert net.quiet(24)
+    net.reply(net.expect("REGISTER", within=2), 200, ("Expires", "100"))
+    net.reply(net.expect("REGISTER", within=51), 403)
+    assert net.quiet(100) and net.client.in_call
+
+
+def test_refreshes_that_keep_failing_end_with_the_registration():
+    net = granted_for_100_s()
+    while net.run(60, until=lambda: net.inbox) or net.inbox:
+        net.reply(net.expect("REGISTER"), 503)
+    assert [round(each.at) for each in net.sent("REGISTER")] == [0, 50, 75, 88, 94, 97, 98, 99]
+
+
+def test_on_3gpp_access_the_warning_speaks_of_no_tunnel():
+    net = Network({"sec_agree": False})
+    net.client.set_access(is_3gpp=True)
+    net.call()
+    assert "protected only by the 3GPP access" in net.notes() and "tunnel" not in net.notes()
+
+
+def test_a_494_names_the_options():
+    net = Network({"sec_algorithm": "md5-null"}, sec_algorithm=("aes-cbc",))
+    assert net.call().mode == "anonymous" and "--sec-algorithm" in net.notes()

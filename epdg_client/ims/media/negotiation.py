@@ -12,7 +12,7 @@ from epdg_client.base.text import printable
 from epdg_client.config.ims_manner import ImsManner
 from epdg_client.ims.media import dtmf, preconditions, text
 from epdg_client.ims.media.codecs import G711, Codec, offered_formats, recognise, usable_codecs
-from epdg_client.ims.media.sdp import UNSPECIFIED, Format, Stream, build_sdp, parse_sdp
+from epdg_client.ims.media.sdp import INVALID, UNSPECIFIED, Format, Stream, build_sdp, parse_sdp
 from epdg_client.ims.media.stream import Peer
 
 _MIRROR = {"sendonly": "recvonly", "recvonly": "sendonly"}
@@ -127,8 +127,12 @@ class Negotiation:
 
     def answer(self, offer_sdp: bytes) -> bytes:
         streams = parse_sdp(offer_sdp)
-        audio, self.codecs = self._choose(streams, self._names)
-        number = min(self.codecs, key=lambda each: self.codecs[each].name not in self.preferred)
+        audio, shared = self._choose(streams, self._names)
+        number = min(shared, key=lambda each: shared[each].name not in self.preferred)
+        # What it leaves out may be on its way (RFC 3264 8.3.2), or come from another dialog.
+        earlier = self.codecs if self._described and self._manner.rtp_from_anywhere else {}
+        named = {each.payload_type for each in audio.formats}
+        self.codecs = shared | {n: codec for n, codec in earlier.items() if n not in named}
         typed = self._text_stream(streams) if "text" in self._ports else None
         agreed = self._agree(audio, number, typed)
         formats = [agreed.codec.format(number)]
@@ -212,7 +216,13 @@ class Negotiation:
         return next((each for each in usable if self._reaches(each.address)), None)
 
     def _reaches(self, address: str | None) -> bool:
-        return address is not None and ip_version(address) == ip_version(self._ip)
+        if address in UNSPECIFIED and self._manner.persevere:  # A hold, in either family.
+            return True
+        return (
+            address is not None
+            and address != INVALID
+            and ip_version(address) == ip_version(self._ip)
+        )
 
     def _agree(self, audio: Stream, number: int, typed: Stream | None) -> Audio:
         codec, events = self.codecs[number], audio.formats if self._manner.telephone_event else ()
@@ -234,11 +244,12 @@ class Negotiation:
         assert theirs.address is not None
         rtp = Endpoint(theirs.address, theirs.port)
         if theirs.address in UNSPECIFIED:  # The old form of hold (RFC 3264 8.4).
-            return Peer(before.rtp if before else rtp, sending=False)
+            return Peer(before.rtp if before else rtp, sending=False, held=True)
         rtcp = theirs.rtcp or rtp._replace(port=rtp.port + 1)
         reports = theirs.rtcp_bandwidth != 0 and 0 < rtcp.port <= 0xFFFF and self._reaches(rtcp.ip)
         sending = theirs.direction in ("sendrecv", "recvonly")
-        return Peer(rtp, sending, rtcp if reports else None, theirs.rtcp_bandwidth)
+        held = theirs.direction != "sendrecv"
+        return Peer(rtp, sending, rtcp if reports else None, theirs.rtcp_bandwidth, held)
 
 
 def _codecs(formats: Sequence[Format]) -> dict[int, Codec]:

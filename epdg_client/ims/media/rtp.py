@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.wire import Reader
+from epdg_client.ims.media.arrivals import PACKET_TIME
 from epdg_client.ims.media.rtcp import Block
 
 RATE = 8000  # Of a call's PCM.
@@ -102,6 +103,25 @@ class _Source:
             self._lowest = min(self._lowest, self._highest + step)
         return None
 
+    def resumes(self, packet: RtpPacket, now: float) -> bool:
+        """Count a packet after an outage beyond MAX_DROPOUT, which A.1 would take for a restart.
+
+        The clock, its timestamp and its sequence number must all have gone on alike.
+        """
+        if self._previous is None:
+            return False
+        elapsed = now - self._previous[0]
+        ticks = (packet.timestamp - self._previous[1]) % 2**32
+        due = round(ticks / self.rate / PACKET_TIME)
+        step = due + signed(packet.sequence - self._highest - due, 16)
+        in_step = abs(ticks / self.rate - elapsed) <= MAX_SKEW_SECONDS
+        if not (in_step and MAX_DROPOUT <= step <= due + MAX_MISORDER):
+            return False
+        self.lost += step - 1
+        self._highest += step
+        self._seen, self._after_jump = 1, None
+        return True
+
     def block(self, ssrc: int) -> Block | None:
         """Return the report on it (A.3), unless it has been silent since the last."""
         expected, lost = self._highest - self._reported[0], self.lost - self._reported[1]
@@ -126,6 +146,7 @@ class Reception:
     """All that arrived in one RTP session."""
 
     def __init__(self) -> None:
+        self.counts_outages = True
         self.received = self.lost = 0
         self.jitter_ms = 0.0  # Of the source that spoke last.
         self.audio = bytearray()
@@ -142,7 +163,7 @@ class Reception:
             if len(self._sources) == MAX_SOURCES:
                 del self._sources[next(iter(self._sources))]
             source = self._sources[packet.ssrc] = _Source(packet.sequence)
-        if fault := self._count(source, packet):
+        if fault := self._count(source, packet, now if self.counts_outages else None):
             return fault
         self.received += 1
         if rate:
@@ -153,11 +174,13 @@ class Reception:
     def skip(self, packet: RtpPacket) -> None:
         """Note a packet of a type that was not agreed, so that it does not count as lost."""
         if source := self._sources.get(packet.ssrc):
-            self._count(source, packet)
+            self._count(source, packet, None)
 
-    def _count(self, source: _Source, packet: RtpPacket) -> str | None:
+    def _count(self, source: _Source, packet: RtpPacket, now: float | None) -> str | None:
         before = source.lost
         fault = source.admit(packet.sequence)
+        if fault and now is not None and source.resumes(packet, now):
+            fault = None
         self.lost += source.lost - before
         return fault
 

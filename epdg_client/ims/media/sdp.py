@@ -12,7 +12,8 @@ MAX_SDP_SIZE = 16384
 MAX_STREAMS = 16
 
 DIRECTIONS = ("sendrecv", "sendonly", "recvonly", "inactive")
-UNSPECIFIED = ("0.0.0.0", "::")
+INVALID = ".invalid"  # IPv6 has any such name for 0.0.0.0 (RFC 6157 4.1).
+UNSPECIFIED = ("0.0.0.0", "::", INVALID)
 _STATIC = {0: "PCMU/8000", 3: "GSM/8000", 8: "PCMA/8000", 9: "G722/8000", 18: "G729/8000"}
 _MEDIA = re.compile(r"([!-~]+) +([0-9]{1,5})(?:/[0-9]+)? +([!-~]+)((?: +[!-~]+)+)")
 
@@ -87,7 +88,8 @@ def _with_details(stream: Stream, lines: list[str], session: list[str]) -> Strea
     scope = [*lines, *session]  # The stream's own lines outrank the session's.
     directions = (line[2:] for line in scope if line[:2] == "a=" and line[2:] in DIRECTIONS)
     connection = next((line.split() for line in scope if line.startswith("c=")), [])
-    address = parse_ip(connection[2].strip("[]")) if len(connection) == 3 else None
+    name = connection[2] if len(connection) == 3 else ""
+    address = INVALID if f".{name}".lower().endswith(INVALID) else parse_ip(name.strip("[]"))
     if address is None:
         raise MalformedError("the SDP has no c= line with a unicast IP address for its audio")
     senders, others = (_first(scope, f"b={each}: *([0-9]{{1,10}})") for each in ("RS", "RR"))

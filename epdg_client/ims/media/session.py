@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from epdg_client.base.context import Context, Timer
@@ -89,16 +89,18 @@ class MediaSession:
         self._audio = open_stream(self._receive)
         self._text = None if content.text is None else open_stream(self._receive_text)
         self._streams = {"audio": self._audio} | ({"text": self._text} if self._text else {})
+        self._audio.reception.counts_outages = manner.persevere
         self.local = self._audio.local
         ports = {kind: each.local.port for kind, each in self._streams.items()}
         self.negotiation = self._followed = Negotiation(
             manner, local_ip, ports, self._audio.session_id, self._agreed
         )
+        self._ignored: Collection[Endpoint] = ()
         self._coders: dict[Codec, Coder] = {}
         self._timer = self._text_timer = Timer()
         self._started: float | None = None
         self._answered: int | None = None  # The tick at which the content begins.
-        self._ticks = 0
+        self._ticks = self._sent_early = 0
         self._timestamp = self._audio.first_timestamp  # Of tick 0, had the rate always been this.
         self._talking = self._typing = False
         self._steps = dtmf.steps(filter(self._peer_takes, content.dtmf))
@@ -107,9 +109,9 @@ class MediaSession:
         self._had_text = False
         self._result: MediaResult | None = None
 
-    def follow(self, negotiation: Negotiation) -> None:
-        """Send and receive as this dialog agrees, now and later."""
-        self._followed = negotiation
+    def follow(self, negotiation: Negotiation, ignoring: Collection[Endpoint] = ()) -> None:
+        """Send and receive as this dialog agrees, now and later, and take no audio from some."""
+        self._followed, self._ignored = negotiation, ignoring
         self._agreed(negotiation)
 
     def _agreed(self, negotiation: Negotiation) -> None:
@@ -118,6 +120,8 @@ class MediaSession:
         audio, stream = negotiation.audio, self._audio
         stream.peer = audio.peer if audio else None
         if audio:
+            self._ignored = {*self._ignored} - {audio.peer.rtp}
+            stream.arrivals.hold(self._ctx.now, held=audio.peer.held)
             self._timestamp += self._ticks * (stream.rate - audio.codec.rate) // PACKETS_A_SECOND
             stream.rate = audio.codec.rate
         wanted = negotiation.codecs.values()
@@ -143,7 +147,7 @@ class MediaSession:
         elif not self._timer.running:
             self._skip_to(self._ctx.now - self._started)
         if not early:
-            self._answered = self._ticks
+            self._answered, self._sent_early = self._ticks, self._audio.sent
             self._audio.arrivals.begin(self._ctx.now)
         if not self._echo and not self._timer.running:
             self._tick()
@@ -171,6 +175,7 @@ class MediaSession:
             self.stop_sending()
             self._coders.clear()
             if self._answered is not None:
+                self._warn_of_silence()
                 self._warn_of_what_is_unsent()
             agreed, stream, heard = self._followed.audio, self._audio, self._audio.reception
             codec = agreed.codec.name if agreed else None
@@ -194,6 +199,18 @@ class MediaSession:
             )
             heard.audio.clear()
         return self._result
+
+    def _warn_of_silence(self) -> None:
+        """An announcement before the answer does not count."""
+        stream = self._audio
+        if self._ticks - (self._answered or 0) <= 1:
+            return
+        if stream.sent == self._sent_early:
+            why = "the peer's SDP never asked for any"
+            self._ctx.note(f"the call was answered, but no audio was sent: {why}", warning=True)
+        if not stream.arrivals.heard:
+            why = ": what came could not be decoded" if stream.undecodable else ""
+            self._ctx.note(f"the call was answered, but no audio came back{why}", warning=True)
 
     def _warn_of_what_is_unsent(self) -> None:
         keys, agreed, short = self._content.dtmf, self._followed, "the call was too short, or held"
@@ -267,12 +284,13 @@ class MediaSession:
         if not self._from_anywhere and (stream.peer is None or remote.ip != stream.peer.rtp.ip):
             ctx.drop("rtp-stranger", f"no SDP names {remote.ip}")
             return
+        if self._ignored and remote in self._ignored:
+            ctx.drop("rtp-stranger", f"the dialog of {remote} has ended")
+            return
         try:
             packet = parse_rtp(data)
             if codec := agreed.codecs.get(packet.payload_type):
-                if self._admit(stream, packet, codec.rate) and self._keeps_audio:
-                    pcm = self._coder(codec).decode(packet.payload)
-                    stream.reception.place(packet, pcm, ctx.now)
+                self._admit(stream, packet, codec.rate, codec if self._keeps_audio else None)
             elif packet.payload_type not in agreed.events:
                 self._refuse(stream, packet)
             elif self._admit(stream, packet, None):
@@ -300,10 +318,23 @@ class MediaSession:
         stream.reception.skip(packet)
         self._ctx.drop("rtp-payload-type", f"payload type {packet.payload_type} was not agreed")
 
-    def _admit(self, stream: RtpStream, packet: RtpPacket, rate: int | None) -> bool:
+    def _play(self, packet: RtpPacket, codec: Codec) -> None:
+        try:
+            pcm = self._coder(codec).decode(packet.payload)
+        except MalformedError:
+            self._audio.undecodable += 1
+            raise
+        self._audio.reception.place(packet, pcm, self._ctx.now)
+
+    def _admit(
+        self, stream: RtpStream, packet: RtpPacket, rate: int | None, codec: Codec | None = None
+    ) -> bool:
+        """With a `codec`, it must be decoded to count as heard."""
         if fault := stream.reception.admit(packet, self._ctx.now, rate):
             self._ctx.drop(fault, f"sequence number {packet.sequence}")
         elif not self._echo:
+            if codec:
+                self._play(packet, codec)
             stream.note_arrival(packet)
         elif self._started is not None and stream.peer and stream.peer.sending:
             # The numbers stay, so that the caller sees the loss of both directions.

@@ -31,6 +31,7 @@ class Peer(NamedTuple):
     sending: bool  # It wants our RTP.
     rtcp: Endpoint | None = None  # None: it wants no reports.
     rtcp_bandwidth: int | None = None
+    held: bool = False  # It may well send nothing.
 
 
 class RtpStream:
@@ -50,6 +51,7 @@ class RtpStream:
         self.rate = 0  # Of the timestamps that we send.
         self.reception = Reception()
         self.arrivals = Arrivals()
+        self.undecodable = 0  # To the ear, these are lost too.
         self.sent = self.reports_sent = self.reports_received = 0
         self.peer_lost: int | None = None  # These two are what the peer last said of our packets.
         self.peer_jitter_ms: float | None = None
@@ -115,7 +117,7 @@ class RtpStream:
     def note_arrival(self, packet: RtpPacket) -> None:
         """A peer that echoes our packets with their numbers shows the round trip."""
         now = self._ctx.now
-        self.arrivals.add(now, self.reception.lost)
+        self.arrivals.add(now, self.reception.lost + self.undecodable)
         if (sent := self._unechoed.pop((packet.sequence, packet.timestamp), None)) is not None:
             self.arrivals.add_round_trip(now, now - sent)
 

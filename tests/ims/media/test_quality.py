@@ -60,3 +60,72 @@ def test_only_an_echo_shows_the_delay():
         call.say(number, 160 * number)
     result = call.media.stop()
     assert (result.audio_gap_ms, result.round_trip_ms, result.mos) == (80, None, None)
+
+
+def talking():
+    """A second of audio, and a round trip of 40 ms."""
+    call = Call()
+    call.sdp.take_answer(sdp())
+    call.media.start()
+    for number in range(50):
+        call.say(number, 160 * number)
+        call.run(0.02)
+    return call
+
+
+def score(call, *stretch):
+    arrivals = call.media.stop().arrivals
+    arrivals.add_round_trip(stretch[0] if stretch else 0, 0.04)
+    return arrivals.quality("pcmu", *stretch).mos
+
+
+def test_the_pause_between_comfort_noise_frames_is_no_loss():
+    call = talking()
+    call.run(0.15)
+    assert score(call) == 4.41
+
+
+@pytest.mark.parametrize("direction", ["inactive", "recvonly", "sendonly"])
+def test_silence_on_hold_is_no_loss(direction):
+    call = talking()
+    call.sdp.answer(sdp("0", f"a={direction}"))
+    call.run(5)
+    assert score(call) == 4.41 and score(call, 2, 3) is None
+    assert call.media.stop().audio_gap_ms == 5000
+
+
+def test_silence_after_a_hold_has_ended_is_loss():
+    call = talking()
+    call.sdp.answer(sdp("0", "a=inactive"))
+    call.run(5)
+    call.sdp.answer(sdp())
+    call.run(1.001)
+    assert score(call) == estimate_mos("pcmu", 40, 0.5)
+
+
+@pytest.mark.parametrize("missed", [2000, 3500, 40_000, 70_000])
+def test_an_outage_is_loss_however_long_it_lasts(missed):
+    call = talking()
+    call.media.stop_sending()
+    call.run(missed * 0.02)
+    for number in range(50 + missed, 55 + missed):
+        call.say(number, 160 * number)
+    result = call.media.stop()
+    assert (result.rtp_received, result.rtp_lost) == (55, missed)
+
+
+def test_audio_that_begins_late_is_a_gap_less_the_round_trip():
+    arrivals = Arrivals()
+    arrivals.begin(1)
+    for number in range(50):
+        arrivals.add(6 + number * 0.02, 0)
+        arrivals.add_round_trip(6 + number * 0.02, 0.1)
+    assert arrivals.quality("pcmu").audio_gap_ms == 4880
+    assert arrivals.quality("pcmu", 2, 3) == (4880, None, None)
+    assert arrivals.quality("pcmu", 6.5).audio_gap_ms == 0
+
+
+def test_each_stretch_has_its_share_of_an_outage():
+    arrivals = heard([*range(50), *range(150, 200)], 5.0)
+    half = estimate_mos("pcmu", 40, 0.5)
+    assert arrivals.quality("pcmu", 1, 3).mos == arrivals.quality("pcmu", 3, 5).mos == half
