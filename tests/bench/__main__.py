@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 import epdg_client
-from tests.bench import attach, decode, esp, storm, sweep, traffic
+from tests.bench import attach, calls, decode, esp, storm, sweep, traffic
 
 BENCHMARKS = {
     "own-time": attach.own_time,
@@ -19,6 +19,7 @@ BENCHMARKS = {
     "esp": esp.esp,
     "attaches": storm.attaches,
     "scale": storm.scale,
+    "calls": calls.calls,
     "decode": decode.decode,
     "sweep": sweep.sweep,
 }
