@@ -35,7 +35,8 @@ class Reader:
         return layout.unpack(self.take(layout.size))
 
     def rest(self) -> bytes:
-        return self.take(self.remaining)
+        start, self._position = self._position, len(self._data)
+        return self._data[start:]
 
     def finish(self) -> None:
         if self._position != len(self._data):

@@ -1,5 +1,6 @@
 """IPv4 (RFC 791) and IPv6 (RFC 8200) headers, fragmentation and the Internet checksum."""
 
+import functools
 import struct
 from typing import NamedTuple
 
@@ -15,12 +16,13 @@ ICMPV6 = 58
 HOP_LIMIT = 64
 MAX_PACKET = 65535
 MAX_EXTENSION_HEADERS = 8
+MAX_FLOWS = 4096  # Pairs of addresses that are kept ready in both forms, for a process's calls.
 
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION_OPTIONS = 0, 43, 44, 60
 EXTENSION_HEADERS = (_HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION_OPTIONS)
 
-_V4 = struct.Struct("!BBHHHBBH4s4s")
-_V6 = struct.Struct("!IHBB16s16s")
+_V4 = struct.Struct("!BBHHHBBH8s")
+_V6 = struct.Struct("!IHBB32s")
 _V6_FRAGMENT = struct.Struct("!BxHI")
 _DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
 
@@ -41,6 +43,18 @@ class IpPacket(NamedTuple):
     fragment: Fragment | None = None
 
 
+@functools.lru_cache(maxsize=MAX_FLOWS)
+def _pack_pair(source: str, destination: str) -> tuple[bytes, int]:
+    """Return both addresses as a header has them, and the sum of their words."""
+    packed = pack_ip(source) + pack_ip(destination)
+    return packed, int.from_bytes(packed) % 0xFFFF
+
+
+@functools.lru_cache(maxsize=MAX_FLOWS)
+def _unpack_pair(packed: bytes) -> tuple[str, str]:
+    return unpack_ip(packed[: len(packed) // 2]), unpack_ip(packed[len(packed) // 2 :])
+
+
 def checksum(data: bytes, start: int = 0) -> int:
     """Return the checksum of RFC 1071, which is 0 over data that holds a right one.
 
@@ -54,8 +68,7 @@ def checksum(data: bytes, start: int = 0) -> int:
 
 def transport_checksum(source: str, destination: str, protocol: int, data: bytes) -> int:
     """Return the checksum of `data` under the pseudo-header of either family."""
-    addresses = int.from_bytes(pack_ip(source) + pack_ip(destination))
-    return checksum(data, addresses + protocol + len(data))
+    return checksum(data, _pack_pair(source, destination)[1] + protocol + len(data))
 
 
 def header_size(ip: str) -> int:
@@ -68,6 +81,7 @@ def max_payload(ip: str) -> int:
     return MAX_PACKET if ":" in ip else MAX_PACKET - _V4.size
 
 
+@functools.lru_cache(maxsize=MAX_FLOWS)
 def check_source(ip: str) -> None:
     """Refuse a source that names no single host, so is never answered (RFC 1122 3.2.1.3)."""
     first = pack_ip(ip)[0]
@@ -86,8 +100,8 @@ def build_packet(
 ) -> bytes:
     """Return a packet of the addresses' family. IPv6 has no use for the keywords."""
     if ":" in source:
-        addresses = pack_ip(source), pack_ip(destination)
-        return _V6.pack(6 << 28, len(payload), protocol, HOP_LIMIT, *addresses) + payload
+        addresses = _pack_pair(source, destination)[0]
+        return _V6.pack(6 << 28, len(payload), protocol, HOP_LIMIT, addresses) + payload
     flags = _DONT_FRAGMENT if dont_fragment else 0
     return _build_v4(source, destination, protocol, payload, ident, flags)
 
@@ -117,9 +131,10 @@ def build_fragments(
 def _build_v4(
     source: str, destination: str, protocol: int, payload: bytes, ident: int, flags: int
 ) -> bytes:
-    fields = (0x45, 0, _V4.size + len(payload), ident & 0xFFFF, flags, HOP_LIMIT, protocol, 0)
-    header = _V4.pack(*fields, pack_ip(source), pack_ip(destination))
-    return b"".join((header[:10], checksum(header).to_bytes(2), header[12:], payload))
+    addresses, words = _pack_pair(source, destination)
+    length, ident = _V4.size + len(payload), ident & 0xFFFF
+    total = -(0x4500 + length + ident + flags + (HOP_LIMIT << 8) + protocol + words) % 0xFFFF
+    return _V4.pack(0x45, 0, length, ident, flags, HOP_LIMIT, protocol, total, addresses) + payload
 
 
 def parse_packet(data: bytes, *, quoted: bool = False) -> IpPacket:
@@ -136,7 +151,7 @@ def parse_packet(data: bytes, *, quoted: bool = False) -> IpPacket:
 
 
 def _parse_v4(data: bytes, quoted: bool) -> IpPacket:
-    first, _, length, ident, flags, _, protocol, _, source, destination = _V4.unpack_from(data)
+    first, _, length, ident, flags, _, protocol, _, addresses = _V4.unpack_from(data)
     start = (first & 15) * 4
     if not _V4.size <= start <= length or (start if quoted else length) > len(data):
         raise MalformedError("the IPv4 packet is cut short or has a wrong length")
@@ -145,16 +160,16 @@ def _parse_v4(data: bytes, quoted: bool) -> IpPacket:
     fragment = None
     if flags & (_MORE_FRAGMENTS | _OFFSET):
         fragment = Fragment(ident, (flags & _OFFSET) * 8, bool(flags & _MORE_FRAGMENTS))
-    payload = data[start:length]
-    return IpPacket(unpack_ip(source), unpack_ip(destination), protocol, payload, fragment)
+    source, destination = _unpack_pair(addresses)
+    return IpPacket(source, destination, protocol, data[start:length], fragment)
 
 
 def _parse_v6(data: bytes, quoted: bool) -> IpPacket:
-    _, length, protocol, _, source, destination = _V6.unpack_from(data)
+    _, length, protocol, _, addresses = _V6.unpack_from(data)
     payload = data[_V6.size : _V6.size + length]
     if len(payload) < length and not quoted:
         raise MalformedError("the IPv6 packet is cut short or has a wrong length")
-    packet = IpPacket(unpack_ip(source), unpack_ip(destination), protocol, payload)
+    packet = IpPacket(*_unpack_pair(addresses), protocol, payload)
     return skip_extension_headers(packet) if protocol in EXTENSION_HEADERS else packet
 
 

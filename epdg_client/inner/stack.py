@@ -27,6 +27,10 @@ MAX_ERRORS_PER_SECOND = 50  # RFC 4443 2.4 (f).
 EchoHandler = Callable[[str, Echo | IcmpError], None]
 
 
+def _destination(packet: IpPacket) -> Endpoint:
+    return Endpoint(packet.destination, int.from_bytes(packet.payload[2:4]))
+
+
 class UdpSocket:
     """Made by `IpStack.open_udp`. `on_unreachable` hears of ICMP errors for what it sent."""
 
@@ -173,7 +177,7 @@ class IpStack:
         self._send_ip(local.ip, remote.ip, protocol, payload, dont_fragment=dont_fragment)
 
     def _can_send(self, source: str, destination: str, size: int) -> bool:
-        if ip_version(source) != ip_version(destination):
+        if (":" in source) != (":" in destination):
             self._ctx.drop("inner-unsendable", f"{source} cannot send to {destination}")
         elif size > ip.max_payload(destination):
             self._ctx.drop("inner-unsendable", f"{size} octets do not fit in an IP packet")
@@ -190,10 +194,19 @@ class IpStack:
             self._ident = int.from_bytes(self._ctx.random(4, "inner-ident"))
         self._ident += 1
         mtu = self.path_mtu(destination)
-        fields = source, destination, protocol, payload
-        if dont_fragment and ip.header_size(source) + len(payload) <= mtu:
-            self._send(ip.build_packet(*fields, ident=self._ident, dont_fragment=True))
+        if ip.header_size(source) + len(payload) <= mtu:
+            self._send(
+                ip.build_packet(
+                    source,
+                    destination,
+                    protocol,
+                    payload,
+                    ident=self._ident,
+                    dont_fragment=dont_fragment,
+                )
+            )
         else:
+            fields = source, destination, protocol, payload
             for packet in ip.build_fragments(*fields, ident=self._ident, mtu=mtu):
                 self._send(packet)
 
@@ -284,8 +297,8 @@ class IpStack:
             return True
         if packet.protocol not in (UDP, TCP):
             return False
-        local = Endpoint(packet.destination, int.from_bytes(packet.payload[2:4]))
-        if local in self._protections.ports:
+        protected = self._protections.ports
+        if protected and (local := _destination(packet)) in protected:
             why = f"{packet.source} sent to the protected port {local} without ESP"
             self._ctx.drop("inner-unprotected", why)
             return True

@@ -1,13 +1,15 @@
 """The UDP header (RFC 768)."""
 
+import functools
 import struct
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import UDP, Datagram, Endpoint
-from epdg_client.inner.ip import IpPacket, transport_checksum
+from epdg_client.inner.ip import MAX_FLOWS, IpPacket, transport_checksum
 
 HEADER_SIZE = 8
 _HEADER = struct.Struct("!HHHH")
+_endpoint = functools.lru_cache(maxsize=2 * MAX_FLOWS)(Endpoint)  # Quicker found than made.
 
 
 def build_udp(source: Endpoint, destination: Endpoint, data: bytes) -> bytes:
@@ -29,7 +31,7 @@ def parse_udp(packet: IpPacket) -> Datagram:
     if total and transport_checksum(source, destination, UDP, data[:length]):
         raise MalformedError("the UDP checksum is wrong")
     return Datagram(
-        Endpoint(source, source_port),
-        Endpoint(destination, destination_port),
+        _endpoint(source, source_port),
+        _endpoint(destination, destination_port),
         data[HEADER_SIZE:length],
     )

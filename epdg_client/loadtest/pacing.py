@@ -22,8 +22,8 @@ class TimedSelector(selectors.DefaultSelector):
     idle = 0.0
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        if (ready := super().select(0)) or timeout == 0:
-            return ready
+        if timeout == 0:
+            return super().select(0)
         before = time.monotonic()
         ready = super().select(timeout)
         self.idle += time.monotonic() - before

@@ -26,15 +26,23 @@ class StillNetwork:
     def __init__(self, inner: Network) -> None:
         self._inner = inner
         self.shortage: EpdgError | None = None  # Why the last socket did not open.
+        self._sources: dict[str, str | None] = {}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._inner, name)
+
+    def source_for(self, remote_ip: str) -> str | None:
+        """One look-up serves all phones, until a socket fails to open."""
+        if not self._sources.get(remote_ip):
+            self._sources = {remote_ip: self._inner.source_for(remote_ip)}
+        return self._sources[remote_ip]
 
     def open_udp(self, local: Endpoint, receiver: Receiver) -> Socket:
         self.shortage = None
         try:
             return self._inner.open_udp(local, receiver)
         except OSError as error:
+            self._sources.clear()
             if error.errno in _EXHAUSTED:
                 message = f"This machine has no socket left for a phone ({error.strerror})."
                 self.shortage = EpdgError(OUT_OF_SOCKETS, message, _HINT)

@@ -1,4 +1,4 @@
-"""The least that calls can cost in Python: `bare_call ADDRESS CALLS`, or `bare_call ADDRESS` to echo.
+"""The least that calls can cost in Python: `bare_call ADDRESS CALLS`. With no CALLS it echoes.
 
 Each call has a socket, and every 20 ms seals and sends an IPv4 packet of G.711. What comes back is
 received and opened. The calls take turns evenly, as those of `load --rate` do.

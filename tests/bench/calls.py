@@ -50,4 +50,6 @@ def calls(folder, rounds):
         echo = lab.popen([sys.executable, bare_call.__file__, lab.env["epdg4"]], role="epdg")
         assert echo.stdout.readline()
         samples = [(_ours(lab) * 1e3, _bare(lab) * 1e3) for _ in range(rounds)]
-    yield Figure("CPU for a second of G.711 call under `load`", "ms", *zip(*samples, strict=True), 2.5)
+    yield Figure(
+        "CPU for a second of G.711 call under `load`", "ms", *zip(*samples, strict=True), 2.5
+    )

@@ -98,6 +98,12 @@ def _match(offer: Offer, proposal: Proposal, ke_group: int) -> Choice | None:
     return Choice(suite, proposal.spi, proposal._replace(transforms=tuple(chosen.values())))
 
 
+@functools.lru_cache(maxsize=32)
+def _first_match(offers: tuple[Offer, ...], proposal: Proposal, ke_group: int) -> Choice | None:
+    """But for the SPI, a peer proposes the same to every phone."""
+    return next(filter(None, (_match(offer, proposal, ke_group) for offer in offers)), None)
+
+
 def _usable(proposal: Proposal, protocol: int, spi_size: int) -> bool:
     sized = proposal.protocol == protocol and len(proposal.spi) == spi_size
     return sized and (not spi_size or any(proposal.spi))
@@ -108,10 +114,10 @@ def choose(
 ) -> Choice | None:
     """As the responder, take the first proposal that we can meet."""
     for proposal in request.proposals:
-        if _usable(proposal, protocol, spi_size):
-            for offer in offers:
-                if choice := _match(offer, proposal, ke_group):
-                    return choice
+        if not _usable(proposal, protocol, spi_size):
+            continue
+        if choice := _first_match(tuple(offers), proposal._replace(spi=b""), ke_group):
+            return choice._replace(peer_spi=proposal.spi)
     return None
 
 

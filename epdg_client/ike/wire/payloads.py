@@ -51,6 +51,14 @@ def _encode_transforms(transforms: tuple[Transform, ...]) -> bytes:
     return b"".join(t.encode(n == len(transforms)) for n, t in enumerate(transforms, 1))
 
 
+@functools.lru_cache(maxsize=32)
+def _decode_transforms(data: bytes, count: int) -> tuple[Transform, ...]:
+    reader = Reader(data, "a proposal")
+    transforms = tuple(Transform.read(reader, n == count - 1) for n in range(count))
+    reader.finish()
+    return transforms
+
+
 class Proposal(NamedTuple):
     number: int
     protocol: int
@@ -70,9 +78,7 @@ class Proposal(NamedTuple):
         if more != (2 if reader.remaining else 0):
             raise MalformedError("the last proposal is not marked as such")
         spi = body.take(spi_size)
-        transforms = tuple(Transform.read(body, n == count - 1) for n in range(count))
-        body.finish()
-        return cls(number, protocol, spi, transforms)
+        return cls(number, protocol, spi, _decode_transforms(body.rest(), count))
 
 
 class Sa(NamedTuple):
