@@ -89,7 +89,6 @@ class Driver:
         self._recorder: Recorder | None = None
         self._state: StateFile | None = None
         self._pending: dict[int, asyncio.Future[Any]] = {}
-        self._warm_ups = [warm_up.key_exchange, warm_up.authentication]  # After each request.
         self._commands = 0
         self._wake: asyncio.TimerHandle | None = None
         self._wake_at = math.inf
@@ -106,7 +105,7 @@ class Driver:
 
             self._state = StateFile(settings.files.state)
             memory, sqns = self._state.load()
-        warm_up.validator(settings.trust)
+        warm_up.attach(settings.trust)
         self.slot = CardSlot(sqns)
         await self.slot.insert(settings)
         try:
@@ -263,8 +262,6 @@ class Driver:
                         sent = self._sockets.send(output)
                         if self._recorder:
                             self._recorder.datagram(output, sent=sent)
-                        if self._warm_ups:
-                            self._loop.call_soon(self._warm_ups.pop(0), self.settings.trust.ca)
                         continue
                     if self._recorder:
                         self._recorder.output(output)

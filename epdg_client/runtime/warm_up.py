@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import importlib
-import sys
 import threading
 
 from epdg_client.base.errors import EpdgError
@@ -16,31 +15,33 @@ from epdg_client.eap.keys import full_keys
 from epdg_client.ike.sa.keys import prf
 
 
-def validator(trust: TrustOptions) -> None:
-    """Before the clock starts: this import outlasts a round trip, and would count as the ePDG's."""
+def attach(trust: TrustOptions) -> None:
+    """Before the clock starts: these can outlast a round trip, and would count as the ePDG's."""
+    _algorithms()
     if trust.ca and not trust.insecure:
-        importlib.import_module("epdg_client.crypto.openssl_path")
+        _certificates(trust.ca[0])
 
 
-@functools.lru_cache(maxsize=1)
-def key_exchange(roots: tuple[bytes, ...]) -> None:
+@functools.cache
+def _algorithms() -> None:
     """OpenSSL looks each algorithm up when it is first used."""
-    authority_hashes(roots[:1])
     exchange = new_key_exchange(GROUPS["ecp256"], bytes)
     key = prf(PRFS["prfsha256"], exchange.secret(exchange.public), b"")
-    cipher = new_cipher(CipherKeys(ENCRYPTIONS["aes128gcm16"], None, key[:20]))
-    cipher.open(cipher.seal(b"", bytes(8), b""), 0)
-
-
-@functools.lru_cache(maxsize=1)
-def authentication(roots: tuple[bytes, ...]) -> None:
+    gcm = new_cipher(CipherKeys(ENCRYPTIONS["aes128gcm16"], None, key[:20]))
+    gcm.open(gcm.seal(b"", bytes(8), b""), 0)
     key = full_keys(b"", b"", b"")[0].k_encr
-    cipher = new_cipher(CipherKeys(ENCRYPTIONS["aes128"], INTEGRITIES["sha1"], key))
-    cipher.open(cipher.seal(b"", key, key), 0)
-    if roots and "OpenSSL" in sys.modules:
-        with contextlib.suppress(EpdgError):  # No verdict is wanted here.
-            root = load_certificate(roots[0])
-            verify_chain([root], roots, root.not_before.timestamp())
+    cbc = new_cipher(CipherKeys(ENCRYPTIONS["aes128"], INTEGRITIES["sha1"], key))
+    cbc.open(cbc.seal(b"", key, key), 0)
+
+
+@functools.lru_cache(maxsize=16)
+def _certificates(der: bytes) -> None:
+    """No verdict is wanted here."""
+    importlib.import_module("epdg_client.crypto.openssl_path")
+    with contextlib.suppress(EpdgError):
+        root = load_certificate(der)
+        authority_hashes((der,))
+        verify_chain([root], (der,), root.not_before.timestamp())
 
 
 @functools.cache
