@@ -28,7 +28,7 @@ interop: peers $(VENV)/interop.stamp
 	$(BIN)/pytest tests/interop -n 2
 
 bench: peers $(VENV)/test.stamp
-	$(BIN)/python -m tests.bench
+	$(BIN)/python -m tests.bench $(ONLY)
 
 fuzz: $(VENV)/fuzz.stamp
 	$(BIN)/python -m tests.fuzz --seconds $(SECONDS)

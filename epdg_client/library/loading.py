@@ -20,7 +20,7 @@ from epdg_client.runtime.system_network import SystemNetwork
 def plan_load(read: Read, *, blocks: int = 1) -> Plan:
     """Raises InputError, and sends nothing."""
     plan = make_plan(read, lambda settings: prepare_call(settings, "112", "", ""), blocks=blocks)
-    warm_up.validator(plan.settings.trust)  # In a worker, these imports would stall its phones.
+    warm_up.attach(plan.settings.trust)  # In a worker, these imports would stall its phones.
     for module in ("ue.calling", "inner.tcp_host") if plan.call else ():
         importlib.import_module(f"epdg_client.{module}")
     return plan

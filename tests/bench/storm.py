@@ -55,7 +55,7 @@ def scale(folder, rounds):
         assert wait_for((folder / "own/lab.json").exists, 20)
         argv = [CLIENT, "load", *ALGORITHMS, "--config", folder / "own/phone.toml"]
         argv += ["--epdg", "127.0.0.10", "--json"]
-        runs = [[_each(lab, argv, n) for n in (1000, 10_000)] for _ in range((rounds + 1) // 2)]
+        runs = [[_each(lab, argv, n) for n in (1000, 10_000)] for _ in range(rounds // 2 or 1)]
     few, many = zip(*runs, strict=True)
     yield Figure("Memory per held tunnel", "kB", [size / 1e3 for _, size, _ in many], limit=50)
     costs = ([seconds * 1e3 for seconds, _, _ in each] for each in (many, few))

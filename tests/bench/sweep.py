@@ -36,7 +36,7 @@ def sweep(folder, rounds):
     assert len(cores) == 2, "the sweep needs two cores"
     scenario.write_text(SCENARIO)
     two, one = [], []
-    for _ in range((rounds + 1) // 2):
+    for _ in range(rounds // 2 or 1):
         (shared, result), (alone, same) = _run(scenario, cores), _run(scenario, cores[:1])
         assert result == same
         two.append(shared)

@@ -56,7 +56,7 @@ def iperf3(folder, rounds):
 
 
 def ping(folder, rounds):
-    yield Figure("Ping through `--tun`", "ms", *_in_turns(folder, 2 * rounds, _round_trip), 1.1)
+    yield Figure("Ping through `--tun`", "ms", *_in_turns(folder, rounds, _round_trip), 1.1)
 
 
 def move(folder, rounds):

@@ -257,7 +257,7 @@ import sys
 from epdg_client.config.place import TrustOptions
 from epdg_client.runtime.driver import warm_up
 for ca, insecure in ((), False), ((b"",), True), ((b"",), False):
-    warm_up.validator(TrustOptions(ca, insecure=insecure))
+    warm_up.attach(TrustOptions(ca, insecure=insecure))
     print("OpenSSL" in sys.modules, "cryptography.x509" in sys.modules)
 """
     printed = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60)
