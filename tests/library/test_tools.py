@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import signal
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -125,3 +126,19 @@ def test_ctrl_c_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(Experiment, "perform", perform)
     with pytest.raises(KeyboardInterrupt):
         run("wlan-to-wlan", workers=1)
+
+
+@pytest.mark.parametrize("slip", [{"timout": 3}, {"timeout": -1}])
+def test_a_traceback_shows_no_key(slip, lab):
+    calls = (
+        check,
+        load,
+        lab.phone,
+        partial(run, "wlan-to-wlan"),
+        partial(replay, PCAPS / "a.pcap"),
+    )
+    for call in calls:
+        with pytest.raises(InputError) as raised:
+            call(k="5ec2e7" * 5 + "00", **slip)
+        shown = str(raised.getrepr(funcargs=True, showlocals=True, tbfilter=False))
+        assert "5ec2e75ec2e7" not in shown

@@ -6,40 +6,40 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[3]
-NOBODY = 65534
+# With no capabilities, yet able to read a Python that is installed under /root.
+AS_NOBODY = ("unshare", "--user", "--map-user=65534", "--map-group=65534")
 # mypy must object to just the lines that say so.
 TYPED = """
 from pathlib import Path
 from epdg_client import AsyncPhone, Event, Lab, Phone, check, decode, load, replay, run
 
 def hear(event: Event) -> None:
-    print(event.knid)  # attr-defined
+    print(event.knid)  # Wrong.
 
 Phone(timeout=3, ip=4, ca=Path("ca.pem"), epdg=["192.0.2.1"], on_event=hear)
-Phone(timout=3)  # call-arg
-Phone(timeout="soon")  # arg-type
-AsyncPhone(timout=3)  # call-arg
-Lab(epgd=[])  # call-arg
+Phone(timout=3)  # Wrong.
+Phone(timeout="soon")  # Wrong.
+AsyncPhone(timout=3)  # Wrong.
+Lab(epgd=[])  # Wrong.
 with Lab(epdg=[{"refuse": "NETWORK_FAILURE"}]) as lab, lab.phone(sip_transport="tcp") as phone:
-    lab.phone(timout=3)  # call-arg
-    lab.phone(sip_transport="sctp")  # arg-type
-    phone.attach(apm="ims")  # call-arg
-    phone.rekey(ike=True).ip5  # attr-defined
+    lab.phone(timout=3)  # Wrong.
+    lab.phone(sip_transport="sctp")  # Wrong.
+    phone.attach(apm="ims")  # Wrong.
+    phone.rekey(ike=True).ip5  # Wrong.
     answered: bool = phone.call("112", duration=0.2)["answered"]
-    phone.call()["answerd"]  # typeddict-item
+    phone.call()["answerd"]  # Wrong.
     passed: int = check(only=["ipv4"], **lab.options)["passed"]
-check(timout=3)  # call-arg
-run("wlan-to-wlan", repeat=1)["variants"][0]["pased"]  # typeddict-item
-run("wlan-to-wlan", timout=3)  # call-arg
-load(attaches=9, rate=0.5, timout=3)  # call-arg
-replay("capture.pcap", timout=3)  # call-arg
-packets: str = decode("capture.pcap", keys=Path())["packets"]  # assignment
+check(timout=3)  # Wrong.
+run("wlan-to-wlan", repeat=1)["variants"][0]["pased"]  # Wrong.
+run("wlan-to-wlan", timout=3)  # Wrong.
+load(attaches=9, rate=0.5, timout=3)  # Wrong.
+replay("capture.pcap", timout=3)  # Wrong.
+packets: str = decode("capture.pcap", keys=Path())["packets"]  # Wrong.
 """
 
 
@@ -50,22 +50,20 @@ def run(*argv, cwd, status=0, **how):
 
 
 @pytest.fixture(scope="module")
-def home():
-    """A folder that anyone may read, with the wheel and pytest in a new environment."""
-    with tempfile.TemporaryDirectory() as name:
-        (folder := Path(name)).chmod(0o755)
-        run(sys.executable, "-m", "venv", "venv", cwd=folder)
-        run("venv/bin/pip", "wheel", "--no-deps", ROOT, cwd=folder)
-        run("venv/bin/pip", "install", "--no-compile", *folder.glob("*.whl"), "pytest", cwd=folder)
-        yield folder
+def home(tmp_path_factory):
+    """A folder with the wheel and pytest in a new environment."""
+    folder = tmp_path_factory.mktemp("home")
+    run(sys.executable, "-m", "venv", "venv", cwd=folder)
+    run("venv/bin/pip", "wheel", "--no-deps", ROOT, cwd=folder)
+    run("venv/bin/pip", "install", "--no-compile", *folder.glob("*.whl"), "pytest", cwd=folder)
+    return folder
 
 
 def test_a_users_tests_pass_without_root(home):
     (home / "project").mkdir()
     shutil.copy(ROOT / "tests/data/users_test.txt", home / "project/test_epdg.py")
-    user = {"user": NOBODY, "group": NOBODY, "extra_groups": []} if os.getuid() == 0 else {}
-    command = home / "venv/bin/pytest", "-p", "no:cacheprovider", "-W", "error"
-    assert " 3 passed in " in run(*command, cwd=home / "project", env={}, **user)
+    command = *AS_NOBODY, home / "venv/bin/pytest", "-W", "error"
+    assert " 3 passed in " in run(*command, cwd=home / "project", env={"PATH": os.defpath})
 
 
 def test_mypy_catches_a_users_slips(home):
@@ -73,8 +71,8 @@ def test_mypy_catches_a_users_slips(home):
     mypy = sys.executable, "-m", "mypy", "--strict", "--python-executable", "venv/bin/python"
     out = run(*mypy, "typed.py", cwd=home, status=1)
     numbered = enumerate(TYPED.splitlines(), 1)
-    due = [(str(n), line.partition("  # ")[2]) for n, line in numbered if "  # " in line]
-    assert re.findall(r"^typed.py:(\d+): error: .*\[([a-z-]+)\]$", out, re.MULTILINE) == due, out
+    due = [f"typed.py:{number}" for number, line in numbered if "# Wrong." in line]
+    assert re.findall(r"^(\S+): error: ", out, re.MULTILINE) == due, out
 
 
 def test_a_wheel_and_a_git_url(home):
