@@ -38,6 +38,7 @@ simulate: $(VENV)/test.stamp
 
 docs: $(VENV)/test.stamp
 	$(BIN)/python -m tests.config.option_tables
+	$(BIN)/python -m tests.library.write_keywords
 
 pictures: $(VENV)/base.stamp
 	$(BIN)/python -m tests.docs.pictures

@@ -57,14 +57,14 @@ def command(as_json: bool, html: str | None, **given: Any) -> None:
     --epdg is required, once. --imsi, or else --imei, is the first of a range, and so are
     --handover-ip4 and --handover-ip6.
     """
-    from epdg_client.library.loading import carry_out, prepare_load
+    from epdg_client.library.loading import NO_DURATION, carry_out, prepare_load
     from epdg_client.loadtest import views
     from epdg_client.loadtest.plan import KEYS, PACE_KEYS
 
     as_json = wants_json(load(given, KEYS + PACE_KEYS), as_json)
     plan = prepare_load(lambda more: load({**given, **more}, KEYS + PACE_KEYS), html)
     if given["duration"] is not None:
-        warn("--duration has no effect here. --call sets a call's length, and --soak the run's.")
+        warn(NO_DURATION)
     for warning in plan.warnings:
         warn(warning)
     with _progress(plan, bar=not as_json and sys.stderr.isatty()) as on_progress:

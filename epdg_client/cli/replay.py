@@ -1,8 +1,9 @@
 """`epdg-client replay`: run a recording again, or play a capture, and compare."""
 
+import importlib
 import os
-from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import click
@@ -34,12 +35,17 @@ def command(path: Path, ladder: bool, as_json: bool, **given: Any) -> None:
     The status is 1 if something differs, or if there is nothing to compare. A failed attach that
     fails in the same way again is a success.
     """
-    from epdg_client.cli.running import cancel_on_signal, show_rung
     from epdg_client.replaying.either import replay_either
 
-    show = partial(show_rung, err=as_json) if ladder else None
+    def show(event: Any) -> None:
+        _running().show_rung(event, err=as_json)
+
     error, result = replay_either(
-        path, given, environ=os.environ, on_event=show, while_live=cancel_on_signal
+        path,
+        given,
+        environ=os.environ,
+        on_event=show if ladder else None,
+        while_live=lambda: _running().cancel_on_signal(),
     )
     for warning in result["warnings"]:
         warn(warning)
@@ -51,6 +57,11 @@ def command(path: Path, ladder: bool, as_json: bool, **given: Any) -> None:
             f"{result['sent']} sent, {result['received']} received, {result['dns']} DNS."
         )
     finish(as_json, error, **result)
+
+
+def _running() -> ModuleType:
+    """A recording that is only compared is spared the import of all the I/O."""
+    return importlib.import_module("epdg_client.cli.running")
 
 
 def _summary(result: dict[str, Any]) -> str:

@@ -1,6 +1,6 @@
 """The keywords, for editors and mypy. None is the same as leaving one out.
 
-Do not edit: `python -m tests.library.write_keywords` writes this from the options' declarations.
+Do not edit: `make docs` writes this from the options' declarations.
 """
 
 import os

@@ -16,6 +16,8 @@ from epdg_client.loadtest.workers import run_load
 from epdg_client.runtime import warm_up
 from epdg_client.runtime.system_network import SystemNetwork
 
+NO_DURATION = "--duration has no effect here. --call sets a call's length, and --soak the run's."
+
 
 def plan_load(read: Read, *, blocks: int = 1) -> Plan:
     """Raises InputError, and sends nothing."""

@@ -76,12 +76,14 @@ def run(scenario: File, **options: Unpack[RunKeywords]) -> r.RunResult:
 
 def load(**options: Unpack[LoadKeywords]) -> r.LoadResult:
     """Attach many phones to a test ePDG, as `epdg-client load` does."""
-    from epdg_client.library.loading import carry_out, prepare_load
+    from epdg_client.library.loading import NO_DURATION, carry_out, prepare_load
     from epdg_client.loadtest.plan import KEYS, PACE_KEYS
 
     def work(given: dict[str, Any]) -> Outcome:
         html = _path("html", given.pop("html", None))
         plan = prepare_load(lambda more: _read({**given, **more}, KEYS + PACE_KEYS), html)
+        if given.get("duration") is not None:
+            log_warning(NO_DURATION)
         for warning in plan.warnings:
             log_warning(warning)
         return carry_out(plan, html, lambda tally: None)

@@ -105,7 +105,7 @@ def test_no_keyword_is_lost(name):
 
 
 def test_the_typed_keywords_are_those_that_are_declared():
-    hint = "Run `python -m tests.library.write_keywords`."
+    hint = "Run `make docs`."
     assert write_keywords.MODULE.read_text() == write_keywords.source(), hint
 
 

@@ -57,9 +57,10 @@ def test_check_gives_what_the_command_prints(lab, tmp_path):
     assert "ipv4" in (tmp_path / "junit.xml").read_text()
 
 
-def test_load_gives_the_fields_that_the_command_prints(lab, tmp_path):
+def test_load_gives_the_fields_that_the_command_prints(lab, tmp_path, caplog):
     options = lab.options | {"epdg": lab.result()["epdgs"][0]["addresses"][0]}
-    result = load(attaches=3, workers=1, call=0.05, codec="pcmu", **options)
+    result = load(attaches=3, workers=1, call=0.05, codec="pcmu", duration=9, **options)
+    assert "`duration` has no effect here. `call` sets" in caplog.text
     assert (result["ok"], result["attached"], result["calls"]["answered"]) == (True, 3, 3)
     assert lab.result()["epdgs"][0]["attaches"] == 3
     assert json.loads(json.dumps(result)) == result

@@ -9,7 +9,7 @@ from epdg_client.config.settings import BY_NAME, Settings
 MODULE = Path(__file__).parents[2] / "epdg_client/library/keywords.py"
 HEAD = '''"""The keywords, for editors and mypy. None is the same as leaving one out.
 
-Do not edit: `python -m tests.library.write_keywords` writes this from the options' declarations.
+Do not edit: `make docs` writes this from the options' declarations.
 """
 
 import os
