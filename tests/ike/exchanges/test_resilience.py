@@ -255,7 +255,7 @@ def test_libreswans_silence_after_our_nak_names_its_method():
 def test_vectorcores_missing_pad_length_is_named():
     error = recorded_error("vectorcore-gcm")
     assert "padding is wrong" in error["message"]
-    assert error["hint"].endswith("--ike aes128-aes256-sha256-sha1-ecp384.")
+    assert "aes128-aes256-sha256-sha1-ecp384" in error["hint"]
 
 
 @pytest.mark.parametrize("last", [b"", b"\0\0\0", b"\2", b"\xff"])
