@@ -173,7 +173,7 @@ def test_two_locust_workers_use_distinct_identities_within_their_bounds(swarm):
 def test_locust_users_call_in_a_soak_of_handovers_at_a_rising_rate(swarm, capfd):
     pace = {"soak": 3, "rate": 2, "ramp_to": 8, "attaches": 6}
     swarm.write(
-        call=0.2, handover_ip4="10.45.7.1", ip=4, mix="android,samsung", idr="EMERGENCY", **pace
+        call=0.2, handover_ip4="10.45.7.1", ip=4, mix="android,default", idr="EMERGENCY", **pace
     )
     locust = swarm.leader("-u", 6, "-t", 60, "--exit-code-on-error", 0)  # Or a stall would fail it.
     assert wait_for(lambda: swarm.stats().get("detach", (0, 0))[0] > 6, 20)
