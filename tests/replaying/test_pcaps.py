@@ -36,6 +36,16 @@ def test_version_1_replays_offline_and_long_after(monkeypatch):
     assert replayed["result"]["tunnel"]["trust"] == "certificate"
 
 
+def test_version_2_replays():
+    """Nor are these: a call across both handovers, and one under a profile and `on_send`."""
+    moved = replay(SAMPLE.with_name("handover-v2"))
+    call = moved["result"]["call"]
+    assert moved["complete"] and moved["result"]["tunnel"]["auth"] == "eap-aka-prime"
+    assert (call["rtp_received"], call["dtmf_received"], call["text_received"]) == (55, "1", "help")
+    edited = replay(SAMPLE.with_name("edited-v2"))
+    assert edited["complete"] and edited["result"]["call"]["answered"]
+
+
 @pytest.mark.parametrize("seed", ["1", "2"])
 def test_the_hash_seed_does_not_matter(seed):
     code = "import epdg_client as e, sys; print([e.replay(d)['frames'] for d in sys.argv[1:]])"
