@@ -30,7 +30,7 @@ _with_help = click.help_option("-h", "--help", callback=_show_help)
 
 @functools.cache
 def _command(name: str) -> click.Command:
-    command: click.Command = importlib.import_module(f"epdg_client.cli.{name}").command
+    command: click.Command = importlib.import_module(f"epdg_client.cli.commands.{name}").command
     return _with_help(command)
 
 

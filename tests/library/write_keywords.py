@@ -59,7 +59,7 @@ def _of_phone():
 
 
 def _of_command(name):
-    for each in importlib.import_module(f"epdg_client.cli.{name}").command.params:
+    for each in importlib.import_module(f"epdg_client.cli.commands.{name}").command.params:
         own = each.expose_value and each.name not in (*BY_NAME, *NO_KEYWORDS, "config")
         if own and each.param_type_name == "option":
             yield _line(each.name, each.metavar, flag=each.is_flag, many=each.multiple)
