@@ -10,6 +10,7 @@ from epdg_client.base.context import Timer
 from epdg_client.base.errors import EpdgError, MalformedError
 from epdg_client.ims.alternative import IMS_XML
 from epdg_client.ims.media.negotiation import Negotiation
+from epdg_client.ims.media.preconditions import refusal
 from epdg_client.ims.sip import fields
 from epdg_client.ims.sip.bodies import SDP, find_body, needs_other_than
 from epdg_client.ims.sip.dialog import Dialog
@@ -352,7 +353,7 @@ class Session:
             body = self.media.answer(offer) if offer else b""
         except (MalformedError, EpdgError) as error:
             self._ctx.note(f"refusing the peer's {request.method}: {error}", warning=True)
-            transaction.respond(488, ours)
+            transaction.respond(refusal(error), ours)
             return
         if invite and not offer:
             self.media.widen()

@@ -66,6 +66,23 @@ def test_the_answer_may_overtake_our_update():
     assert net.sending() == {(7000, 0)}
 
 
+@pytest.mark.parametrize(
+    ("line", "status"),
+    [
+        ("sec mandatory e2e sendrecv", 580),
+        ("conn mandatory remote send", 580),
+        ("sec optional e2e sendrecv", 200),
+        ("sec mandatory local sendrecv", 200),
+    ],
+)
+def test_an_offer_that_depends_on_us_for_an_unknown_precondition_is_refused(line, status):
+    net = Ringing()
+    net.progress(early("sendrecv"), body=sdp())
+    net.request(net.invite, "UPDATE", body=at(7000, "8", f"a=des:{line}"))
+    net.expect(status)
+    assert ((7000, 8) in net.sending()) == (status == 200)
+
+
 def refuse(net, status, *headers):
     net.reply(net.invite, status, *headers)
     net.expect("ACK")
@@ -130,11 +147,11 @@ def test_the_phone_and_the_lab(psap, offered, ladder, answered_with):
 class Caller(Scripted):
     """The test is a phone that has yet to reserve its bearer, and calls the lab."""
 
-    def __init__(self, *headers, **ims):
+    def __init__(self, *headers, lines=UNMET, **ims):
         super().__init__(ims=ims)
         self.socket = self.stack.open_udp(Endpoint(UE[0], 5070), self.take)
         self.phone, self.to = Endpoint(FIRST, 5060), f"<{SOS}>"
-        self.ask("INVITE", *headers, body=sdp("0", *UNMET))
+        self.ask("INVITE", *headers, body=sdp("0", *lines))
         self.expect(100)
 
     def ask(self, method, *headers, body=b""):
@@ -169,6 +186,16 @@ def test_the_psap_rings_only_once_the_callers_preconditions_are_met(method):
     assert b"a=curr:qos remote sendrecv" in ok.body and b"a=conf" not in ok.body
     net.expect(180)
     assert net.expect(200).method == "INVITE"
+
+
+def test_the_psap_refuses_an_unknown_precondition():
+    supported, unknown = ("Supported", "100rel, precondition"), "a=des:sec mandatory e2e send"
+    Caller(supported, lines=[unknown]).expect(580)
+    net = Caller(supported)
+    progress = net.expect(183)
+    net.to = progress.get("To")
+    net.ask("PRACK", ("RAck", f"{progress.get('RSeq')} 1 INVITE"), body=sdp("0", unknown))
+    assert net.expect(580).method == "PRACK"
 
 
 def test_the_psap_refuses_what_it_could_not_see_through():

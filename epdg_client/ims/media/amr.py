@@ -12,6 +12,7 @@ from epdg_client.base.errors import MalformedError, MissingLibraryError
 from epdg_client.ims.media.wideband import Resampler
 
 MAX_FRAMES = 12  # Our maxptime of 240 ms.
+MAX_PLAYED = 50  # Frames that are known if they come again.
 NO_REQUEST = 15
 NO_DATA = 15
 
@@ -134,6 +135,7 @@ class Amr:
         self._modes = modes
         self._index = self._wanted = len(modes) - 1
         self._count = 0
+        self._played: dict[tuple[int, int], tuple[bool, bytes]] = {}  # Whether it had data; PCM.
 
     def _open(self, name: str, *calls: str) -> Callable[..., int]:
         begin, work, end = (getattr(library(name), each) for each in calls)
@@ -157,17 +159,31 @@ class Amr:
         frame = Frame(out.raw[0] >> 3 & 15, out.raw[1:size])  # RFC 4867 5.3.
         return pack_payload([frame], self._band, octet_aligned=self._octet_aligned)
 
-    def decode(self, payload: bytes) -> bytes:
-        request, frames = unpack_payload(payload, self._band, octet_aligned=self._octet_aligned)
+    def heed(self, payload: bytes) -> None:
+        """Take the mode request. One outside the mode-set is ignored (RFC 4867 4.3.1)."""
+        request = payload[0] >> 4 if payload else None
         if request == NO_REQUEST:
             self._wanted = len(self._modes) - 1
-        elif request in self._modes:  # Others are ignored (RFC 4867 4.3.1).
+        elif request in self._modes:
             self._wanted = self._modes.index(request)
-        pcm = b""
-        speech = (ctypes.c_int16 * self._band.samples)()
-        for frame in frames:
-            kind = frame.type if frame.good else NO_DATA  # The decoder conceals a missing frame.
-            stored = (bytes([kind << 3 | 4]) + frame.data).ljust(64, b"\0")
-            self._decode(ctypes.create_string_buffer(stored), speech, 0)
-            pcm += _SAMPLES.pack(*(self._resampler.down(speech[:]) if self._resampler else speech))
+
+    def decode(self, payload: bytes, ssrc: int, timestamp: int) -> bytes:
+        """A frame may come several times, with its data or without (RFC 4867 4.1)."""
+        _, frames = unpack_payload(payload, self._band, octet_aligned=self._octet_aligned)
+        pcm, played = b"", self._played
+        for number, frame in enumerate(frames):
+            at = ssrc, (timestamp + number * self._band.samples) % 2**32
+            has_data = frame.good and bool(frame.data)
+            if at not in played or (has_data and not played[at][0]):
+                played[at] = has_data, self._decode_frame(frame)
+            pcm += played[at][1]
+        while len(played) > MAX_PLAYED:
+            del played[next(iter(played))]
         return pcm
+
+    def _decode_frame(self, frame: Frame) -> bytes:
+        kind = frame.type if frame.good else NO_DATA  # The decoder conceals a missing frame.
+        stored = (bytes([kind << 3 | 4]) + frame.data).ljust(64, b"\0")
+        speech = (ctypes.c_int16 * self._band.samples)()
+        self._decode(ctypes.create_string_buffer(stored), speech, 0)
+        return _SAMPLES.pack(*(self._resampler.down(speech[:]) if self._resampler else speech))

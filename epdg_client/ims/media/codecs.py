@@ -33,7 +33,10 @@ class Coder(Protocol):
 
     def encode(self, pcm: bytes) -> bytes: ...
 
-    def decode(self, payload: bytes) -> bytes: ...
+    def decode(self, payload: bytes, ssrc: int, timestamp: int) -> bytes: ...
+
+    def heed(self, payload: bytes) -> None:
+        """Take what the peer's payload asks of our encoder."""
 
 
 class Codec(NamedTuple):

@@ -11,6 +11,7 @@ from epdg_client.ims.media.rtp import RtpPacket
 from epdg_client.ims.media.sdp import Format
 
 MAX_HEARD = 1024
+SEGMENT = 0xFFFF  # The longest duration that one report can state.
 TONE = 5  # Packets of 20 ms. A tone and its pause last at least 65 ms each (TS 26.114 G.2).
 PAUSE = 5
 _END, _VOLUME = 0x80, 10  # -10 dBm0.
@@ -53,8 +54,12 @@ class Step(NamedTuple):
     key: str
     age: int  # Packets since its first.
 
-    def payload(self, samples: int) -> bytes:
-        end = _END if self.age >= TONE - 1 else 0
+    @property
+    def ends(self) -> bool:
+        return self.age >= TONE - 1
+
+    def payload(self, samples: int, *, cut_short: bool = False) -> bytes:
+        end = _END if self.ends or cut_short else 0
         return _EVENT.pack(KEYS.index(self.key), end | _VOLUME, min(self.age + 1, TONE) * samples)
 
 
@@ -68,6 +73,7 @@ def steps(keys: Iterable[str]) -> Iterator[Step | None]:
 class Listener:
     def __init__(self) -> None:
         self._heard: dict[tuple[int, int], str] = {}  # All packets of an event bear its start.
+        self._unended: dict[tuple[int, int], str] = {}  # By where a next segment would start.
 
     @property
     def keys(self) -> str:
@@ -76,5 +82,14 @@ class Listener:
     def take(self, packet: RtpPacket) -> None:
         if len(packet.payload) < _EVENT.size:
             raise MalformedError("the telephone event is cut short")
-        if packet.payload[0] < len(KEYS) and len(self._heard) < MAX_HEARD:
-            self._heard.setdefault((packet.ssrc, packet.timestamp), KEYS[packet.payload[0]])
+        start, whole = packet.timestamp, len(packet.payload) // _EVENT.size * _EVENT.size
+        for event, flags, duration in _EVENT.iter_unpack(packet.payload[:whole]):  # 2.5.2.4.
+            if event < len(KEYS) and len(self._heard) < MAX_HEARD:
+                self._hear(packet.ssrc, start, KEYS[event], ended=bool(flags & _END))
+            start = (start + duration) % 2**32
+
+    def _hear(self, ssrc: int, start: int, key: str, *, ended: bool) -> None:
+        """A key that is held down for long goes on in segments (2.5.2.3)."""
+        goes_on = self._unended.get((ssrc, start)) == key
+        self._heard.setdefault((ssrc, start), "" if goes_on else key)
+        self._unended[ssrc, (start + SEGMENT) % 2**32] = "" if ended else key

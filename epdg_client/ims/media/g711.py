@@ -22,10 +22,13 @@ class G711:
             last = self._last = pcm, bytes([codes[each >> 2] for each in samples])
         return last[1]
 
-    def decode(self, payload: bytes) -> bytes:
+    def decode(self, payload: bytes, ssrc: int = 0, timestamp: int = 0) -> bytes:
         pcm = bytearray(2 * len(payload))
         pcm[0::2], pcm[1::2] = payload.translate(self._low), payload.translate(self._high)
         return bytes(pcm)
+
+    def heed(self, payload: bytes) -> None:
+        """G.711 has no modes to ask for."""
 
 
 def _runs(mask: int, widths: list[int]) -> bytes:

@@ -128,12 +128,14 @@ class Negotiation:
     def answer(self, offer_sdp: bytes) -> bytes:
         streams = parse_sdp(offer_sdp)
         audio, shared = self._choose(streams, self._names)
+        typed = self._text_stream(streams) if "text" in self._ports else None
+        if self._manner.preconditions:
+            preconditions.check_offer(audio.preconditions + (typed.preconditions if typed else ()))
         number = min(shared, key=lambda each: shared[each].name not in self.preferred)
         # What it leaves out may be on its way (RFC 3264 8.3.2), or come from another dialog.
         earlier = self.codecs if self._described and self._manner.rtp_from_anywhere else {}
         named = {each.payload_type for each in audio.formats}
         self.codecs = shared | {n: codec for n, codec in earlier.items() if n not in named}
-        typed = self._text_stream(streams) if "text" in self._ports else None
         agreed = self._agree(audio, number, typed)
         formats = [agreed.codec.format(number)]
         if events := agreed.events:

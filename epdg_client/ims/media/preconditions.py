@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from epdg_client.base.errors import MalformedError
+
 Row = tuple[str, str]  # A status type, and "send" or "recv", as we see them.
 
 _STRENGTHS = ("none", "optional", "mandatory")
@@ -17,6 +19,23 @@ _LINE = re.compile(
     rf"(curr:qos|conf:qos|des:qos +({'|'.join(_STRENGTHS)})) +(local|remote|e2e)"
     rf" +({'|'.join(_WAYS)})"
 )
+_UNKNOWN = re.compile(r"des:(?!qos )([!-~]+) +mandatory +(?:remote|e2e) +(?:send|recv|sendrecv)")
+
+
+class UnknownTypeError(MalformedError):
+    """The offer is to be refused with 580."""
+
+
+def check_offer(lines: Iterable[str]) -> None:
+    """Refuse a mandatory precondition of an unknown type, unless it is the peer's alone (9)."""
+    for line in lines:
+        if match := _UNKNOWN.fullmatch(line.lower()):
+            raise UnknownTypeError(f"the SDP needs the unknown precondition {match[1][:24]}")
+
+
+def refusal(error: Exception) -> int:
+    """Return the status for an offer that could not be answered (8)."""
+    return 580 if isinstance(error, UnknownTypeError) else 488
 
 
 class Status(NamedTuple):

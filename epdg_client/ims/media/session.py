@@ -105,6 +105,7 @@ class MediaSession:
         self._talking = self._typing = False
         self._steps = dtmf.steps(filter(self._peer_takes, content.dtmf))
         self._pressed, self._pressed_at, self._keys = "", 0, dtmf.Listener()
+        self._step: dtmf.Step | None = None  # The last that was sent.
         self._typist, self._transcript = text.Typist(content.text or ""), text.Transcript()
         self._had_text = False
         self._result: MediaResult | None = None
@@ -163,6 +164,8 @@ class MediaSession:
 
     def stop_sending(self) -> None:
         """Take leave, but go on listening for what is still on its way back."""
+        if self._timer.running:
+            self._release_key()
         self._timer.cancel()
         self._text_timer.cancel()
         for stream in self._streams.values():
@@ -170,6 +173,7 @@ class MediaSession:
 
     def stop(self) -> MediaResult:
         if self._result is None:
+            self._timer.cancel()
             for stream in self._streams.values():
                 stream.close()
             self.stop_sending()
@@ -261,8 +265,15 @@ class MediaSession:
     def _press(self, step: dtmf.Step, events: Format, timestamp: int) -> None:
         if step.age == 0:
             self._pressed, self._pressed_at = self._pressed + step.key, timestamp
-        payload = step.payload(dtmf.rate_of(events) // PACKETS_A_SECOND)
+        self._step, payload = step, step.payload(dtmf.rate_of(events) // PACKETS_A_SECOND)
         self._audio.send(events.payload_type, self._pressed_at, payload, marker=step.age == 0)
+
+    def _release_key(self) -> None:
+        """The last packet of a key has the end bit (RFC 4733 2.5.1.2)."""
+        step, agreed = self._step, self._followed.audio
+        if step and not step.ends and agreed and agreed.events and agreed.peer.sending:
+            payload = step.payload(dtmf.rate_of(agreed.events) // PACKETS_A_SECOND, cut_short=True)
+            self._audio.send(agreed.events.payload_type, self._pressed_at, payload, marker=False)
 
     def _type(self) -> None:
         assert self._text is not None and self._started is not None
@@ -290,7 +301,7 @@ class MediaSession:
         try:
             packet = parse_rtp(data)
             if codec := agreed.codecs.get(packet.payload_type):
-                self._admit(stream, packet, codec.rate, codec if self._keeps_audio else None)
+                self._admit(stream, packet, codec.rate, codec)
             elif packet.payload_type not in agreed.events:
                 self._refuse(stream, packet)
             elif self._admit(stream, packet, None):
@@ -319,17 +330,23 @@ class MediaSession:
         self._ctx.drop("rtp-payload-type", f"payload type {packet.payload_type} was not agreed")
 
     def _play(self, packet: RtpPacket, codec: Codec) -> None:
-        try:
-            pcm = self._coder(codec).decode(packet.payload)
-        except MalformedError:
-            self._audio.undecodable += 1
-            raise
-        self._audio.reception.place(packet, pcm, self._ctx.now)
+        if self._keeps_audio:
+            try:
+                pcm = self._coder(codec).decode(packet.payload, packet.ssrc, packet.timestamp)
+            except MalformedError:
+                self._audio.undecodable += 1
+                raise
+            self._audio.reception.place(packet, pcm, self._ctx.now)
+        # A mode request is for our encoder, whichever packing it came in (RFC 4867 4.3.1).
+        agreed = self._followed.audio
+        ours = agreed.codec if agreed and self._from_anywhere else codec
+        if ours.name == codec.name and (coder := self._coders.get(ours)):
+            coder.heed(packet.payload)
 
     def _admit(
         self, stream: RtpStream, packet: RtpPacket, rate: int | None, codec: Codec | None = None
     ) -> bool:
-        """With a `codec`, it must be decoded to count as heard."""
+        """Audio that is kept must be decoded to count as heard."""
         if fault := stream.reception.admit(packet, self._ctx.now, rate):
             self._ctx.drop(fault, f"sequence number {packet.sequence}")
         elif not self._echo:

@@ -10,6 +10,7 @@ from epdg_client.config.ims_manner import ImsManner
 from epdg_client.config.values import Location
 from epdg_client.ims.location import Place
 from epdg_client.ims.media.codecs import G711, usable_codecs
+from epdg_client.ims.media.preconditions import refusal
 from epdg_client.ims.media.session import Content, MediaSession
 from epdg_client.ims.result import Mode
 from epdg_client.ims.session import ALLOW, PRECONDITION, Session, extensions, unsupported
@@ -138,7 +139,7 @@ class PsapCall:
                 usable_codecs([behaviour.codec])  # An echo needs no library, but a tone does.
         except (MalformedError, EpdgError) as error:
             self._ctx.note(f"the PSAP refuses the offer: {error}")
-            self._refuse(488)
+            self._refuse(refusal(error))
             return
         unmet = not self._media.negotiation.preconditions_met
         if behaviour.psap == "announce":
@@ -181,8 +182,8 @@ class PsapCall:
         try:
             sdp = self._media.negotiation.answer(offer) if offer else b""
             transaction.respond(200, self.session.describing(sdp, request), sdp)
-        except (MalformedError, EpdgError):
-            transaction.respond(488)
+        except (MalformedError, EpdgError) as error:
+            transaction.respond(refusal(error))
         self.changed(self.session, request)
 
     def hang_up(self) -> None:

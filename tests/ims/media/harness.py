@@ -17,7 +17,9 @@ def sdp(formats="0", *lines, address=PEER.ip, port=PEER.port):
 
 
 class Call:
-    def __init__(self, codecs=("pcmu", "pcma"), audio=None, dtmf="", text=None, **manner):
+    def __init__(
+        self, codecs=("pcmu", "pcma"), audio=None, dtmf="", text=None, keep_audio=True, **manner
+    ):
         self.ctx = ctx = Context(b"seed", 0.0)
         self.packets = []  # Whole IP packets from the UE.
         self.heard = []
@@ -29,7 +31,8 @@ class Call:
             PEER._replace(port=PEER.port + 1),
             lambda data, _: self.reports.append((ctx.now, parse_rtcp(data))),
         )
-        manner, content = ImsManner(codec=tuple(codecs), **manner), Content(audio, dtmf, text)
+        manner = ImsManner(codec=tuple(codecs), **manner)
+        content = Content(audio, dtmf, text, keep_audio)
         self.media = MediaSession(ctx, self.stack, UE, manner, content)
         self.sdp = self.media.negotiation
 

@@ -50,6 +50,48 @@ def test_keys_that_are_not_sent_draw_a_warning(seconds, answer, sent, why):
     assert call.warnings() == [f"{len(sent)} of 3 DTMF keys were sent: {why}"]
 
 
+@pytest.mark.parametrize(
+    ("seconds", "last"), [(0.07, "010a00a0 018a00a0"), (0.11, "010a01e0 018a01e0")]
+)
+def test_a_key_that_the_hang_up_cuts_short_still_ends(seconds, last):
+    call, _ = talk(seconds, "0 101", EVENTS, dtmf="1")
+    call.media.stop_sending()
+    call.media.stop()
+    before, final = call.heard[-2:]
+    assert f"{before.payload.hex()} {final.payload.hex()}" == last
+    assert (final.timestamp, final.marker) == (before.timestamp, False)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "direction"), [(0.03, "sendrecv"), (0.15, "sendrecv"), (0.07, "inactive")]
+)
+def test_the_hang_up_sends_no_end_unless_a_key_is_down_and_may_be_sent(seconds, direction):
+    call, _ = talk(seconds, "0 101", EVENTS, dtmf="1")
+    call.sdp.answer(sdp("0 101", EVENTS, f"a={direction}"))
+    sent = len(call.heard)
+    call.media.stop_sending()
+    assert len(call.heard) == sent
+
+
+@pytest.mark.parametrize(
+    ("reports", "keys"),
+    [
+        ([(0, "050affff"), (0xFFFF, "050affff"), (0x1FFFE, "058a00a0")], "5"),  # Held down.
+        ([(2**32 - 1, "050affff"), (0xFFFE, "058a00a0")], "5"),
+        ([(0, "050aff00"), (0xFFFF, "058a00a0")], "5"),  # The segment's last report was lost.
+        ([(0, "058affff"), (0xFFFF, "058a00a0")], "55"),
+        ([(0, "050affff"), (0xFFFF, "068a00a0")], "56"),
+        ([(0, "018a0320028a0320030a00a0"), (1600, "038a0320")], "123"),  # Packed.
+        ([(0, "208a0320028a0320")], "2"),
+    ],
+)
+def test_long_and_packed_events_are_each_heard_once(reports, keys):
+    call, _ = talk(0, "0 101", EVENTS)
+    for number, (timestamp, payload) in enumerate(reports):
+        call.say(number, timestamp, bytes.fromhex(payload), 101)
+    assert call.media.stop().dtmf_received == keys
+
+
 def test_early_media_has_no_keys():
     call = Call(dtmf="1")
     call.sdp.take_answer(sdp("0 101", EVENTS))

@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 
 from epdg_client.devices.wav import read_wav
-from epdg_client.ims.media.amr import BANDS, NARROW, unpack_payload
+from epdg_client.ims.media.amr import BANDS, NARROW, Frame, pack_payload, unpack_payload
 from epdg_client.ims.media.codecs import usable_codecs
 from tests.ims.media.harness import PEER, UE, Call, sdp
 
@@ -153,9 +153,31 @@ def test_tshark_reads_our_text_and_its_repeats():
     assert blocks == ["\ufeff", "Hilfe, Fe", "uer"]
 
 
-def test_a_mode_request_is_followed_one_step_every_second_frame():
-    call = amr_call("mode-set=0,2,4,7")
-    call.say(0, 0, b"\x27\xc0", 96)  # Asks for mode 2, and has no data.
+@pytest.mark.parametrize("codec", ["amr", "amr-wb"])
+@pytest.mark.parametrize("repeated", [True, False])
+def test_amr_frames_that_come_again_are_played_once(codec, repeated):
+    """Each packet also covers the frame before, with its data or without (RFC 4867 4.1)."""
+    band, source = BANDS[codec], amr_call("", codec)
+    source.run(0.2)
+    frames = [unpack_payload(p.payload, band, octet_aligned=False)[1][0] for p in source.heard]
+    plain, redundant = amr_call("", codec), amr_call("", codec)
+    for n, frame in enumerate(frames):
+        older = [frames[n - 1] if repeated else Frame(15, b"")] * (n > 0)
+        for call, sent in (plain, [frame]), (redundant, [*older, frame]):
+            timestamp = (n + 1 - len(sent)) * band.samples
+            call.say(n, timestamp, pack_payload(sent, band, octet_aligned=False), 96)
+    expected = plain.media.stop().audio
+    assert max(samples(expected)) > 4000 and redundant.media.stop().audio == expected
+
+
+@pytest.mark.parametrize("keep_audio", [True, False])
+@pytest.mark.parametrize(("payload_type", "payload"), [(96, "27c0"), (97, "207c")])
+def test_a_mode_request_is_followed_one_step_every_second_frame(keep_audio, payload_type, payload):
+    call = Call(["amr"], keep_audio=keep_audio)
+    formats = "a=rtpmap:96 AMR/8000", "a=fmtp:96 mode-set=0,2,4,7"
+    call.sdp.take_answer(sdp("96 97", *formats, "a=rtpmap:97 AMR/8000", "a=fmtp:97 octet-align=1"))
+    call.media.start()
+    call.say(0, 0, bytes.fromhex(payload), payload_type)  # Asks for mode 2, and has no data.
     call.run(0.16)
     sent = [
         unpack_payload(each.payload, NARROW, octet_aligned=False)[1][0].type for each in call.heard
