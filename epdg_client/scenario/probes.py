@@ -2,8 +2,9 @@
 
 import asyncio
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from epdg_client.base.errors import MalformedError
 from epdg_client.inner.icmp import Echo, build_echo, icmp_protocol, parse_icmp
@@ -13,13 +14,14 @@ from epdg_client.scenario.figures import Figures
 MAX_PROBES = 500_000  # Of one stream; plan.py refuses a scenario that would need more.
 GRACE = 1.0  # Seconds, beyond the slowest round trip so far, that the last replies may take.
 DEAD_AFTER = 3  # If so many of the last probes are lost, the traffic has not come back.
+RECENT = 50  # The replies that tell what a round trip takes now.
 SIZE = 172  # As 20 ms of G.711 in RTP.
 
 
 class Stream:
-    """Starts at once. `source` gives the phone's address for the host's family, if it has one.
+    """Starts as soon as `source` gives an address of the phone in the host's family.
 
-    A probe that has no address to leave from is lost. Times are by `clock`.
+    From then on, a probe that has no address to leave from is lost. Times are by `clock`.
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class Stream:
         self.interval = interval
         self.sent: list[float] = []
         self.replies: dict[int, float] = {}  # By the probe's index, in the order of arrival.
+        self.stopped = False
         self._ident = ident
         self._clock = clock
         self._source = source
@@ -46,13 +49,14 @@ class Stream:
         self._tick()
 
     def _tick(self) -> None:
-        index = len(self.sent)
-        self.sent.append(self._clock())
+        index, source = len(self.sent), self._source(self.host)
+        if source or index:
+            self.sent.append(self._clock())
         # After a stall of this process, go on at the usual pace and send no burst.
         self._due = max(self._due + self.interval, self._loop.time())
         if len(self.sent) < MAX_PROBES:
             self._timer = self._loop.call_at(self._due, self._tick)
-        if source := self._source(self.host):
+        if source:
             echo = Echo(False, self._ident, index & 0xFFFF, index.to_bytes(4).ljust(SIZE, b"\0"))
             message = build_echo(source, self.host, echo)
             protocol = icmp_protocol(source)
@@ -74,8 +78,22 @@ class Stream:
                 self._complete.set_result(None)
 
     def stop(self) -> None:
+        self.stopped = True
         if self._timer:
             self._timer.cancel()
+
+    def abandon(self) -> None:
+        """Stop, and forget the probes whose replies may still be under way: nobody will listen."""
+        self.stop()
+        sent, replies = self.sent, self.replies
+        trips = [at - sent[index] for index, at in islice(reversed(replies.items()), RECENT)]
+        young = bisect_left(sent, self._clock() - max(trips, default=0.0) - self.interval)
+        first = next((n for n in range(young, len(sent)) if n not in replies), len(sent))
+        for index in range(first, len(sent)):
+            replies.pop(index, None)
+        del sent[first:]
+        if self._complete and not self._complete.done():
+            self._complete.set_result(None)
 
     async def drain(self) -> None:
         """Wait for the replies that are still under way."""
@@ -101,6 +119,7 @@ class Record:
         self.sent = sent
         # How long after a probe has left its loss may be dated.
         self.lag = max((at - sent[index] for index, at in replies.items()), default=0.0) + interval
+        self.first_reply = next(iter(replies.values()), sent[0])
         self.lost: list[float] = []
         self.reordered: list[float] = []
         self.silences: list[tuple[float, float, float]] = []  # Noticed, ended, and its length.

@@ -56,6 +56,7 @@ class Done:
     figures: Figures = field(default_factory=dict)
     blind: bool = False  # The probes could not see it.
     unended: bool = False  # Its interruption outlasted the probes.
+    early: bool = False  # It changed the path before the first probe had come back.
 
     @property
     def expectations(self) -> tuple[Expectation, ...]:
@@ -165,7 +166,7 @@ async def _perform(stage: Stage, done: Done) -> None:
 
 def _measure(run: Run, stage: Stage) -> None:
     """The waits that follow a step count towards it, as that is when its effects show."""
-    records = [Record(stream) for stream in stage.streams]
+    records = [Record(stream) for stream in stage.streams if stream.sent]
     lag = max((record.lag for record in records), default=0.0)
     first = min((record.sent[0] for record in records), default=math.inf)
     audio_lag = max((call.lag for call in stage.calls), default=0.0)
@@ -184,6 +185,9 @@ def _measure(run: Run, stage: Stage) -> None:
         else:
             done.figures |= measure(records, done.start, until)
             done.unended = unended(records, done.start, until)
+            done.early = done.step.do in ("move", "handover") and any(
+                each.sent[0] <= done.start < each.first_reply - 1e-6 for each in records
+            )
         next_step, next_action = done.start, next_action if waits else done.start
     for done in run.steps:
         run.figures |= {k: value for k, value in done.figures.items() if k in (*PHASES, *CALL)}
@@ -244,6 +248,11 @@ def remarks(run: Run) -> Iterator[str]:
             "Without --cellular the 3GPP access is only assumed and carries no probes, so "
             "interruption_ms, lost and reordered are not measured there, in a handover from it, "
             "or for the whole run."
+        )
+    for step in (done.step for done in run.steps if done.early):
+        yield (
+            f"Step {step.number} ({step.label}) began before any probe was answered, so it may "
+            "cost a steady stream more than is shown. Put a wait of a round trip or more before it."
         )
     if run.unended:
         yield "The last probes got no reply, so the interruption may be longer than is shown."

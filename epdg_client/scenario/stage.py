@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 
 from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import ip_version
+from epdg_client.inner.stack import IpStack
 from epdg_client.lab.core.core import PCSCFS
 from epdg_client.lab.lab import Lab
 from epdg_client.lab.network.memory_network import CLIENT_ADDRESSES, MemoryNetwork
@@ -42,10 +43,20 @@ class Stage:
         self._prefers_3gpp = False
         self._running: list[Stream] = []
         self._postponed: Step | None = None  # Probes that wait for a tunnel.
+        self._given_up: object = None  # The stack that the phone last left after a call.
         driver.on_packet = self._receive
 
-    def perform(self, step: Step, figures: Figures) -> Awaitable[None]:
-        return _ACTIONS[step.do](self, step, figures)
+    async def perform(self, step: Step, figures: Figures) -> None:
+        if self._stack not in (None, self._given_up):  # It has attached again.
+            self._given_up = None
+        try:
+            await _ACTIONS[step.do](self, step, figures)
+        except EpdgError as error:
+            if self._given_up and error.code == "not-attached":
+                message = "The phone had detached, as its call had ended."
+                hint = "Make the call longer, or set linger in [phone] to stay attached."
+                raise EpdgError(error.code, message, hint) from None
+            raise
 
     @property
     def _on_3gpp(self) -> bool:
@@ -163,12 +174,22 @@ class Stage:
                 raise EpdgError("ping-no-address", message, "Probe a host of the other family.")
         await self.driver.run(c.Share())
         for host in hosts:
-            ident, interval = len(self.streams) + 1, step.keys["interval"]
-            stream = Stream(
-                ident, host, interval, lambda: self.driver.now, self._source, self._send
-            )
-            self.streams.append(stream)
-            self._running.append(stream)
+            self._running.append(self._stream(host, step.keys["interval"]))
+
+    def _stream(self, host: str, interval: float) -> Stream:
+        ident = len(self.streams) + 1
+        stream = Stream(ident, host, interval, lambda: self.driver.now, self._source, self._send)
+        self.streams.append(stream)
+        return stream
+
+    def _on_inactivity(self, stack: object) -> None:
+        """That detach is no fault of the network, so the probes pause until the next attach."""
+        if stack is self._stack:
+            self._given_up = stack
+            for index, stream in enumerate(self._running):
+                if not stream.stopped:
+                    self._running[index] = self._stream(stream.host, stream.interval)
+                stream.abandon()
 
     async def end_probes(self) -> None:
         self._postponed = None
@@ -181,11 +202,15 @@ class Stage:
         for stream in self._running:
             stream.stop()
 
-    def _source(self, host: str) -> str | None:
+    @property
+    def _stack(self) -> IpStack | None:
+        """That of the connection which the probes use."""
         connections = self.driver.ue.connections
-        return (
-            connections[-1 if self._on_3gpp else 0].stack.source_for(host) if connections else None
-        )
+        return connections[-1 if self._on_3gpp else 0].stack if connections else None
+
+    def _source(self, host: str) -> str | None:
+        stack = self._stack
+        return stack.source_for(host) if stack and stack is not self._given_up else None
 
     def _send(self, packet: bytes) -> None:
         self.driver.send_packets([packet])
@@ -210,6 +235,7 @@ class Stage:
     async def _call(self, step: Step, figures: Figures) -> None:
         duration, dialled = call_duration(step, self._settings), self.driver.now
         keys = {name: step.keys[name] for name in ("over", "dtmf", "text")}
+        self.driver.ue.handset.on_inactivity = self._on_inactivity
         result = await self.driver.run(c.Call(step.keys["number"], duration, **keys))
         self.audio += result.earlier_audio + result.audio
         if result.answered:

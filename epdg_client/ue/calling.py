@@ -71,8 +71,12 @@ class Calling:
         if not self._closed:
             if linger:
                 handset.ctx.note(f"staying attached for {linger:g} s, in case of a redial")
-            self._inactivity = handset.ctx.call_later(linger, self._detach)
+            self._inactivity = handset.ctx.call_later(linger, self._leave)
         return result
+
+    def _leave(self) -> None:
+        self._handset.on_inactivity(self._stack)
+        self._detach()
 
     def hang_up(self) -> None:
         if self._ims:

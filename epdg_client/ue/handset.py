@@ -1,6 +1,6 @@
 """What the procedures of one phone share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Protocol
 
@@ -70,6 +70,8 @@ class Handset:
         self.report = Report()
         self.tunnels = tunnels
         self.normal_refused = False  # The last normal attach was.
+        # Hears the stack of a connection that the phone is about to give up after a call.
+        self.on_inactivity: Callable[[object], None] = lambda stack: None
         self.settings = settings
         self.local_address = settings.network.local_address
         self.nat_ports = {settings.network.nat_port}
