@@ -13,7 +13,7 @@ from epdg_client.runtime.driver import Event
 from epdg_client.scenario.calls import worst
 from epdg_client.scenario.figures import CALL, NUMBERS, OF_REPLIES, PHASES, PROBES, Figures
 from epdg_client.scenario.probes import Record, measure, unended
-from epdg_client.scenario.stage import Stage, phases
+from epdg_client.scenario.stage import NEW_PATH, Stage, phases
 from epdg_client.scenario.steps import ENDINGS, Step
 
 NO_ERROR = Expectation("error", (None,))
@@ -112,6 +112,7 @@ async def play(
             if call and step.do in ("call", *ENDINGS):
                 await call
             if step.do in ENDINGS:
+                await stage.probe_new_path()
                 await stage.end_probes()
             if any(done.failed for done in run.steps):
                 break
@@ -123,6 +124,7 @@ async def play(
                 await _perform(stage, run.steps[-1])
         if call and not any(done.failed for done in run.steps):
             await call
+        await stage.probe_new_path()
         await stage.end_probes()
     except asyncio.CancelledError:
         run.stopped = interrupted()
@@ -185,7 +187,7 @@ def _measure(run: Run, stage: Stage) -> None:
         else:
             done.figures |= measure(records, done.start, until)
             done.unended = unended(records, done.start, until)
-            done.early = done.step.do in ("move", "handover") and any(
+            done.early = done.step.do in NEW_PATH and any(
                 each.sent[0] <= done.start < each.first_reply - 1e-6 for each in records
             )
         next_step, next_action = done.start, next_action if waits else done.start

@@ -1,6 +1,7 @@
 """One phone during one run: its accesses, its probes, and what each kind of step does."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 
 from epdg_client.base.errors import EpdgError
@@ -21,6 +22,7 @@ from epdg_client.scenario.steps import Step
 from epdg_client.ue import commands as c
 from epdg_client.ue.cellular import not_on_3gpp
 
+NEW_PATH = ("move", "handover")  # The steps after which packets go another way.
 SECOND_WLAN = ("192.0.2.11", "2001:db8:1::11")
 
 Addresses = tuple[str | None, str | None]  # IPv4, and IPv6 with its length.
@@ -44,6 +46,7 @@ class Stage:
         self._running: list[Stream] = []
         self._postponed: Step | None = None  # Probes that wait for a tunnel.
         self._given_up: object = None  # The stack that the phone last left after a call.
+        self._path_changed = -math.inf
         driver.on_packet = self._receive
 
     async def perform(self, step: Step, figures: Figures) -> None:
@@ -51,6 +54,8 @@ class Stage:
             self._given_up = None
         try:
             await _ACTIONS[step.do](self, step, figures)
+            if step.do in NEW_PATH:
+                self._path_changed = self.driver.now
         except EpdgError as error:
             if self._given_up and error.code == "not-attached":
                 message = "The phone had detached, as its call had ended."
@@ -190,6 +195,12 @@ class Stage:
                 if not stream.stopped:
                     self._running[index] = self._stream(stream.host, stream.interval)
                 stream.abandon()
+
+    async def probe_new_path(self) -> None:
+        """Only a probe that leaves after a move or a handover can show when that was over."""
+        for stream in self._running:
+            if stream.sent and stream.sent[-1] <= self._path_changed:
+                await asyncio.sleep(stream.interval)
 
     async def end_probes(self) -> None:
         self._postponed = None

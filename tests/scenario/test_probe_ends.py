@@ -77,3 +77,19 @@ def test_a_move_before_the_first_reply_warns_that_it_looks_too_cheap(play):
     _, early = play(text_of(ATTACH, PROBE, MOVE, wait(0.5), rest=lab(0.08)))
     assert of_step(early, 3)["lost"] < 7
     assert "Step 3 (move) began before any probe was answered" in early["warnings"][0]
+
+
+@pytest.mark.parametrize("end", [(), ('{ do = "detach" }',)])
+@pytest.mark.parametrize(
+    ("attach", "last", "figures"),
+    [
+        # No address from 510 to 610 ms. Replies: 460 + 40, then 620 + 40; less one interval, 140.
+        (ATTACH, MOVE, (140, 7)),
+        # The gateway switches at 690 ms and the phone at 710. Replies: 680 + 10, then 720 + 40.
+        ('{ do = "attach-3gpp", delay = 0.005 }', TO_WLAN, (50, 1)),
+    ],
+)
+def test_a_last_step_costs_what_it_would_before_a_wait(play, attach, last, figures, end):
+    _, result = play(text_of(attach, PROBE, wait(0.51), last, *end, rest=lab(0.02)))
+    assert probed(of_step(result, 4)) == pytest.approx(figures, abs=0.01)
+    assert result["warnings"] == []
