@@ -5,8 +5,8 @@ from scapy.layers.inet import ICMP, IP, TCP
 
 from epdg_client.ike.wire import payloads as p
 from tests.capture.make import EPDG, UE, Scene, cbc_row, decode, tunnelled, udp
-from tests.capture.test_attach_rules import SOS, attach, delete, verdicts
-from tests.capture.test_rules import EMERGENCY, IMEI, IP4, NEW
+from tests.capture.rules.test_attach_rules import SOS, attach, delete, verdicts
+from tests.capture.rules.test_rules import EMERGENCY, IMEI, IP4, NEW
 from tests.capture.test_sessions import PCAPS
 
 PHONE, PCSCF = "10.0.0.1", "10.0.0.9"

@@ -23,7 +23,7 @@ from epdg_client.ue.commands import Attach, Call
 from tests.cli.run import run, run_json
 from tests.harness import IMEI, in_virtual_time, world
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 THIRD_PARTY = ROOT / "pcaps/third-party"
 SAMPLE = ROOT / "tests/config/profile-full-v1.toml"
 IMSI = "001010123456789"

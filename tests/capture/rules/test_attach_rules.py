@@ -5,7 +5,7 @@ import pytest
 from epdg_client.ike.wire import payloads as p
 from epdg_client.ike.wire.constants import NotifyType
 from tests.capture.make import EPDG, Scene, decode
-from tests.capture.test_rules import EMERGENCY, IP4, IP6, NEW, OTHER, ROOT
+from tests.capture.rules.test_rules import EMERGENCY, IP4, IP6, NEW, OTHER, ROOT
 
 SOS = p.IdI.of(3, b"0001010000000001@sos.nai.epc.mnc001.mcc001.3gppnetwork.org")
 CHILD = p.Sa((p.Proposal(1, 3, b"\0\0\1\0", (p.Transform(1, 20, 128),)),))
