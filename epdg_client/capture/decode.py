@@ -30,7 +30,13 @@ from epdg_client.ike.wire.constants import KEEPALIVE, NON_ESP_MARKER, Exchange, 
 from epdg_client.ike.wire.message import is_protected
 from epdg_client.inner.ip import TCP, IpPacket
 from epdg_client.recording import links
-from epdg_client.recording.capture_file import NO_LINK, DamagedCaptureError, Record, read_records
+from epdg_client.recording.capture_file import (
+    NO_LINK,
+    DamagedCaptureError,
+    Record,
+    capture_in,
+    read_records,
+)
 
 IKE_PORT, NAT_T_PORT = 500, 4500
 MAX_WRAPPERS = 8
@@ -79,7 +85,7 @@ class Decoder:
 
     def frames(self) -> Iterator[Frame]:
         """Yield IKE, ESP, SIP, keep-alives and the DNS of ePDG selection; skip all else."""
-        start, whole = 0.0, True
+        start, time, whole = 0.0, 0.0, True
         try:
             for record in read_records(self._capture):
                 self.packets += 1
@@ -104,7 +110,7 @@ class Decoder:
                 f"The capture {error} after packet {self.packets}.",
                 "Copy or capture the file again for the rest.",
             )
-        self._conclude(whole)
+        self._conclude(time, whole)
 
     def _record(self, record: Record, time: float) -> list[Frame | str]:
         """Return the frames, and the kind of each packet that is skipped."""
@@ -265,9 +271,9 @@ class Decoder:
     def _warn(self, code: str, message: str, hint: str) -> None:
         self.warnings.append(EpdgError(code, message, hint))
 
-    def _conclude(self, whole: bool) -> None:
+    def _conclude(self, end: float, whole: bool) -> None:
         incomplete = self._ip.finish() + self._esp.finish()
-        self._tracker.finish()
+        self._tracker.finish(end, whole=whole)
         self.findings = self._judge.finish(whole=whole and not incomplete)
         self.warnings += self._problems.summary()
         for link_type, count in self._unknown_links.items():
@@ -335,6 +341,7 @@ class Decoder:
 
 def read_sessions(capture: Path, keys: Path | None, number: int | None = None) -> list[Session]:
     """Return each attach with its messages, or only the one with this number. Raises InputError."""
+    capture = capture_in(capture)
     decoder = Decoder(capture, keys, lambda session: number in (None, session.number))
     for _ in decoder.frames():
         pass
@@ -347,6 +354,8 @@ def read_sessions(capture: Path, keys: Path | None, number: int | None = None) -
             "Capture between the phone and the ePDG, from the first IKE_SA_INIT.",
         )
     if chosen := [each for each in attaches if number in (None, each.number)]:
+        for each in chosen:
+            each.flaws = decoder.warnings
         return chosen
     raise InputError(
         "no-session",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+from epdg_client.base.errors import EpdgError
 from epdg_client.base.net import Endpoint
 from epdg_client.eap.describe import method_name
 from epdg_client.ike.exchanges.outcomes import Outcome
@@ -13,6 +14,8 @@ from epdg_client.ike.wire.message import Message
 from epdg_client.ims.sip.message import SipMessage
 
 M = TypeVar("M")
+SILENCE = 1.0  # Seconds. A request that is nearer to the end may have had its answer.
+_LOSSES = ("capture-cut-short", "packets-snapped", "fragments-missing")
 
 
 @dataclass(slots=True)
@@ -91,6 +94,7 @@ class Session:
     decided: float | None = None  # When the outcome was plain.
     last_frame: int = 0
     last_time: float = 0.0
+    last_new: float = 0.0  # The time of the last message that was no retransmission.
     ended_by: str | None = None  # Who deleted the IKE SA: phone or network.
     child_rekeys: int = 0
     ike_rekeys: int = 0
@@ -102,6 +106,14 @@ class Session:
     ike: list[Seen[Message]] = field(default_factory=list)
     sip: list[Seen[SipMessage]] = field(default_factory=list)
     pings: list[Pings] = field(default_factory=list)
+    flaws: list[EpdgError] = field(default_factory=list)  # The whole capture's warnings.
+
+    def gaps(self, consequence: str) -> list[str]:
+        """Return a warning for each way in which the capture may lack a part of the session."""
+        found = [each.message for each in self.flaws if each.code in _LOSSES]
+        if self.unread:
+            found.append("Frame {} cannot be read ({}).".format(*self.unread))
+        return [f"{each} What is missing {consequence}." for each in found]
 
     def exchanges(
         self, kind: int | None = None

@@ -8,7 +8,7 @@ from epdg_client.base.net import pack_ip
 from epdg_client.capture import facts
 from epdg_client.capture.frame import MAX_REMEMBERED, Frame, Inner, Recent
 from epdg_client.capture.names import Names
-from epdg_client.capture.session import Pings, Seen, Session
+from epdg_client.capture.session import SILENCE, Pings, Seen, Session
 from epdg_client.ike.wire.constants import Exchange, NotifyType
 from epdg_client.ike.wire.message import Header, Message
 from epdg_client.ike.wire.payloads import Sa
@@ -50,7 +50,16 @@ class Tracker:
         elif content.problem and (session := self._by_spi.get(frame.datagram.data[:4])):
             session.unread = session.unread or (frame.number, content.problem)
 
-    def finish(self) -> None:
+    def finish(self, end: float, *, whole: bool) -> None:
+        """Settle the attaches that nothing decided. `end` is the time of the last packet."""
+        self._mark_unused()
+        for session in self.sessions:
+            if session.decided is None and session.outcome != "unused":
+                recent = session.last_new == session.last_time >= end - SILENCE
+                if recent and (session.outcome == "no-response" or not whole):
+                    session.outcome = None  # It is the capture that stops, and neither side.
+
+    def _mark_unused(self) -> None:
         """A phone that tries several ePDGs at once leaves those that it does not need."""
         winners: dict[str, Session] = {}
         for session in self.sessions:
@@ -72,7 +81,7 @@ class Tracker:
         session.last_frame, session.last_time = seen.frame, seen.time
         key = _key(session, seen.from_ue, seen.message)
         if (repeats := self._repeats.get(key)) is None:
-            self._repeats[key] = seen.repeats
+            self._repeats[key], session.last_new = seen.repeats, seen.time
         elif self._keep(session):
             repeats.append(seen.time)
         return repeats is None

@@ -6,9 +6,11 @@ from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.base.output_files import check_writable, write_report
 from epdg_client.capture.decode import Decoder
 from epdg_client.capture.rules.findings import Finding
+from epdg_client.recording.capture_file import capture_in
 
 
 def open_capture(capture: Path, keys: Path | None, junit: str | None) -> Decoder:
+    capture = capture_in(capture)
     check_writable(junit, inputs=(capture, keys))
     return Decoder(capture, keys)
 

@@ -113,7 +113,8 @@ def replay(
         return replay_either(Path(directory), given)
 
     result = _call(work, options, Options, raising=True)
-    if "frames" in result:  # A capture's warnings are routine: it is never played in every detail.
+    # A whole capture's warnings are routine: it is never played in every detail.
+    if "frames" in result or not result["complete"]:
         for warning in result["warnings"]:
             warnings.warn(warning, stacklevel=2)
     return cast(r.ReplayResult, result)

@@ -8,7 +8,7 @@ import io
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from epdg_client.base.text import printable
 
 MAX_RECORD = 1 << 24
 MAX_INTERFACES = 1 << 16
+_SUFFIXES = (".pcap", ".pcapng", ".cap", ".pcap.gz", ".pcapng.gz")
 SECTION = b"\x0a\x0d\x0d\x0a"
 PCAP_FORMS = {  # Magic number: byte order and ticks a second.
     b"\xa1\xb2\xc3\xd4": (">", 10**6),
@@ -46,6 +47,13 @@ class _Interface(NamedTuple):
     link_type: int
     ticks: int
     offset: int
+
+
+def capture_in(path: Path) -> Path:
+    """Return the capture of a folder that holds just one, and any other path as it is."""
+    with suppress(OSError, ValueError):  # The reader says what is wrong with the path.
+        (path,) = (each for each in path.iterdir() if each.name.endswith(_SUFFIXES))
+    return path
 
 
 def read_records(path: Path) -> Iterator[Record]:

@@ -148,8 +148,8 @@ class Recording:
             why = "is not a folder" if folder.exists() else "does not exist"
         else:
             why = f"has no {CAPTURE if (folder / JOURNAL).is_file() else JOURNAL}"
-        if folder.exists():
-            hint += " A capture alone can be read with `epdg-client decode`."
+        if not (folder / JOURNAL).is_file():
+            hint += " To play a capture that has no journal, give the path of its file."
         return InputError("recording-not-found", f"{printable(str(folder))} {why}.", hint)
 
     def _damaged(self, fault: str) -> InputError:

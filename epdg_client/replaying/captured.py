@@ -10,7 +10,7 @@ from epdg_client.base.text import printable
 from epdg_client.capture import facts
 from epdg_client.capture.decode import read_sessions
 from epdg_client.capture.explain import suite_name
-from epdg_client.capture.session import Seen, Session
+from epdg_client.capture.session import SILENCE, Seen, Session
 from epdg_client.crypto.algorithms import Offer
 from epdg_client.crypto.offers import only_announced, parse_offers
 from epdg_client.eap import message as aka
@@ -23,7 +23,6 @@ from epdg_client.ike.wire.message import Message
 from epdg_client.ims.sip.message import SipMessage
 from epdg_client.lab.epdg import manner as m
 
-_SILENCE = 1.0  # Seconds. A request that is nearer to the capture's end may have had its answer.
 _ATTACH = (Exchange.IKE_SA_INIT, Exchange.IKE_AUTH)
 
 
@@ -103,7 +102,7 @@ def _sip_key(seen: Seen[SipMessage]) -> object:
 
 
 def _met_silence(session: Session, seen: Seen[Message] | Seen[SipMessage]) -> bool:
-    return bool(seen.repeats) or session.last_time - seen.time > _SILENCE
+    return bool(seen.repeats) or session.last_time - seen.time > SILENCE
 
 
 def eap_of(message: Message) -> eap.EapPacket | None:
@@ -148,17 +147,18 @@ def choose_session(
     for why, hint in _obstacles(session, ignored):
         message = f"Session {session.number} cannot be played: {printable(why)}."
         raise InputError("cannot-play", message, hint)
-    if session.unread:
-        warnings.append(
-            "Frame {} cannot be read ({}). What cannot be read is neither played nor "
-            "compared.".format(*session.unread)
-        )
+    return session, gaps(session) + warnings
+
+
+def gaps(session: Session) -> list[str]:
+    """Return a warning for each reason why less is played than took place."""
+    warnings = session.gaps("is neither played nor compared")
     if is_cut(session):
         warnings.append(
             f"The captured attach stops at frame {session.last_frame}, before the ePDG has "
             "decided. Only the answers up to there count."
         )
-    return session, warnings
+    return warnings
 
 
 def chosen(session: Session, protocol: int) -> tuple[Offer, ...]:
@@ -186,6 +186,11 @@ def _obstacles(session: Session, ignored: Collection[str]) -> Iterator[tuple[str
             yield f"frame {frame} is {problem}", "`epdg-client decode` shows what can be read."
         hint = "Give --keys with the keys of this capture. `epdg-client decode` shows if they fit."
         yield f"frame {frame} cannot be read: {problem}", hint
+    frame, problem = session.unread or (0, "")
+    for flaw in session.flaws:  # To go without a key is a choice; a wrong one is a mistake.
+        wrong = flaw.code == "wrong-capture-key" and problem.startswith("wrong key")
+        if wrong or (flaw.code == "key-unusable" and problem and problem in flaw.message):
+            yield f"frame {frame} cannot be read: {problem}", flaw.hint
     if not session.ike or session.ike[0].message.header.exchange != Exchange.IKE_SA_INIT:
         yield "its IKE_SA_INIT is not in the capture", "Start the capture before the attach."
     if m.FIRST in stages and stages[m.FIRST].all(p.Auth):

@@ -17,6 +17,7 @@ from epdg_client.recording.recorder import CAPTURE
 from epdg_client.replaying.exact import Replay
 
 _OFFLINE = (*MANNER, "profile", "record", "timeout")
+_LEADS_TO_AN_EPDG = ("EPDG_EPDG", "EPDG_DNS", "EPDG_CONFIG")  # `lab --` sets the last.
 
 
 def capture_at(path: Path, *, wanted: bool) -> Path | None:
@@ -66,7 +67,14 @@ def replay_either(
     options = {key: value for key, value in given.items() if value not in (None, ())}
     if (capture := capture_at(path, wanted=bool(options))) is None:
         run = Replay(path, on_event)
-        return run.run(), run.as_dict()
+        error, result = run.run(), run.as_dict()
+        if named_by := next(filter(environ.get, _LEADS_TO_AN_EPDG), None):
+            result["warnings"] = [
+                *result["warnings"],
+                f"A recording is run offline, so {named_by} has no effect. To play it at an "
+                f"ePDG, name its {CAPTURE}.",
+            ]
+        return error, result
     from epdg_client.replaying.playing import Play
     from epdg_client.runtime.system_network import SystemNetwork
 

@@ -74,6 +74,15 @@ def parse_ignored(words: Iterable[str]) -> frozenset[str]:
     return frozenset(ignored)
 
 
+def to_ignore(differences: Iterable[Difference]) -> str:
+    """Return the narrowest value of --ignore that covers these."""
+    words: list[str] = []
+    for each in differences:
+        names = f"{each.recorded}, {each.found}".split(", ")
+        words += names if each.field in _SETS else [each.field]
+    return ",".join(word for word in dict.fromkeys(words) if word != NOTHING)
+
+
 def compare(
     captured: Session, played: Session, ignored: Collection[str]
 ) -> tuple[int, list[Difference]]:

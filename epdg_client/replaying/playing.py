@@ -25,9 +25,10 @@ from epdg_client.lab.network.memory_network import MemoryNetwork
 from epdg_client.lab.network.virtual_time import run_in_virtual_time
 from epdg_client.lab.spec import LabSpec
 from epdg_client.recording.recorder import CAPTURE
+from epdg_client.recording.wireshark_keys import ESP_TABLE, IKE_TABLE
 from epdg_client.replaying import actions
-from epdg_client.replaying.captured import choose_session, rounds
-from epdg_client.replaying.meaning import Difference, compare, parse_ignored
+from epdg_client.replaying.captured import choose_session, gaps, rounds
+from epdg_client.replaying.meaning import Difference, compare, parse_ignored, to_ignore
 from epdg_client.replaying.network import lab_like
 from epdg_client.runtime.driver import Driver, Event
 from epdg_client.runtime.network import Network
@@ -53,7 +54,10 @@ class Play:
         self._profile = profile_of(self.session)
         self._actions, left_out = actions.actions_of(self.session)
         self.warnings += self._profile.warnings + left_out
-        self._inputs = [each.resolve() for each in (capture.parent, keys) if each]
+        folder = capture if capture.is_dir() else capture.parent
+        table = keys and keys.name in (IKE_TABLE, ESP_TABLE)
+        sources = folder, keys.parent if keys and table else keys
+        self._inputs = [each.resolve() for each in sources if each]
         self._on_event = on_event
         self._offline = False
         self._compared = 0
@@ -123,6 +127,7 @@ class Play:
             "session": self.session.as_dict(),
             "played": self._played and self._played.as_dict(),
             "actions": ["attach", *(each.name for each in self._actions)],
+            "complete": not gaps(self.session),
             "compared": self._compared,
             "ignored": sorted(self._ignored),
             "difference": next(iter(differences), None),
@@ -213,9 +218,10 @@ class Play:
         message = str(first)
         if outcome := next((each for each in others if each.field == "outcome"), None):
             message += f" The outcome was {outcome.recorded}, and is now {outcome.found}."
-        hint = f"If that does not matter, add --ignore {first.field}."
-        if first.field in ("notifies", "attributes"):
-            hint = f"{hint[:-1]}, or ignore one by its name."
+        if outcome or first.field == "outcome":  # Ignoring that would leave no test.
+            hint = "If the ePDG is not at fault, check the subscriber, its keys and the trust."
+        else:
+            hint = f"If no difference matters, add --ignore {to_ignore(self._differences)}."
         if error:
             hint = f"The phone reports {error.code}: {error.message} {hint}"
         return EpdgError("replay-differs", message, hint)

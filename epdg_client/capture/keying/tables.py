@@ -67,7 +67,9 @@ class KeyTables:
 
     @classmethod
     def find(cls, capture: Path, keys: Path | None) -> KeyTables:
-        """`keys` is a log or a folder, and must hold some. Without it, look beside the capture."""
+        """`keys` is a log, a table or a folder, and must hold some. By default, the capture's."""
+        if keys and keys.name in (IKE_TABLE, ESP_TABLE) and keys.is_file():
+            keys = keys.parent  # The other table belongs to it.
         is_log = keys is not None and keys.exists() and not keys.is_dir()
         tables = cls(None if is_log else keys or capture.parent)
         if keys is None:

@@ -59,7 +59,7 @@ def command(capture: Path, keys: Path | None, junit: str | None, as_json: bool) 
     if as_json:
         _print_frames(decoder, frames)
     else:
-        _print_ladder(decoder, frames, live=not capture.is_file())
+        _print_ladder(decoder, frames, live=not (capture.is_file() or capture.is_dir()))
     fields = conclude(decoder, junit)
     result = {"frames": [frame_as_dict(frame) for frame in kept], **fields}
     if as_json:
@@ -119,11 +119,12 @@ def _print_sessions(sessions: list[dict[str, Any]]) -> None:
     for each in sessions:
         ends = " to ".join(filter(None, (each["ue"], each["epdg"])))
         outcome = each["outcome"] or ("outcome unknown" if each["epdg"] else "no attach captured")
-        notify = f" with {each['notify']}" if each["notify"] else ""
+        # The one refusal that needs no notify.
+        cause = each["notify"] or ("EAP-Failure" if outcome == "rejected" else None)
         took = each["timings_ms"]["total"]
         click.echo(
             f"Session {each['number']}, frames {each['first_frame']}-{each['last_frame']}, {ends}: "
-            + click.style(outcome + notify, bold=True)
+            + click.style(f"{outcome} with {cause}" if cause else outcome, bold=True)
             + ("" if took is None else f" after {took:.0f} ms")
         )
         call = each["call"] or {}

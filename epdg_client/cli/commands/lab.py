@@ -173,7 +173,8 @@ def _imitating(spec: LabSpec, given: dict[str, Any], aside: bool) -> LabSpec:
     spec = lab_like(session, spec)
     suites = (("IKE", session.ike_suite), ("ESP", session.esp_suite))
     takes = "".join(f", {name} {suite}" for name, suite in suites if suite)
-    click.echo(f"Answering as in session {session.number}: {session.outcome}{takes}.", err=aside)
+    outcome = session.outcome or "outcome unknown"
+    click.echo(f"Answering as in session {session.number}: {outcome}{takes}.", err=aside)
     return spec
 
 

@@ -35,7 +35,7 @@ def command(capture: Path, keys: Path | None, session: int | None, as_json: bool
     # An IKE_AUTH that could not be read is to be reported, not passed over.
     chosen = min(sessions, key=lambda each: (not each.idi, not each.unread and not each.idi))
     profile = profile_of(chosen)
-    warnings = profile.warnings
+    warnings = chosen.gaps("is not in the profile") + profile.warnings
     if sessions[1:]:
         count = f"The capture has {len(sessions)} attaches."
         warnings.insert(0, f"{count} This is session {chosen.number}; --session picks another.")

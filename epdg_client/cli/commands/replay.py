@@ -53,7 +53,7 @@ def command(path: Path, ladder: bool, as_json: bool, **given: Any) -> None:
         click.echo(_summary(result))
     elif not as_json and "frames" in result and error is None:
         click.echo(
-            f"No difference in {result['frames']} frames over {result['seconds']:.3f} s: "
+            f"No difference in {result['frames']} frames over {result['seconds']:.3f} s, offline: "
             f"{result['sent']} sent, {result['received']} received, {result['dns']} DNS."
         )
     finish(as_json, error, **result)
