@@ -17,6 +17,7 @@ from epdg_client.config import values
 from epdg_client.config.load import Loaded, load_settings
 from epdg_client.config.tables import parsed, plain_key, unknown_key
 from epdg_client.library import results as r
+from epdg_client.library import transcript
 from epdg_client.library.boundary import taking, with_worded_errors
 from epdg_client.library.events import listener, log_warning
 from epdg_client.library.keywords import CheckKeywords, LoadKeywords, Options, RunKeywords
@@ -139,6 +140,8 @@ def _call(
     error = error and with_keywords(error)
     if error and raising:
         raise error
+    if error:
+        transcript.keep_error(f"{error.code}: {error}")
     head = {"schema": 1, "ok": error is None, "error": error and error.as_dict()}
     return head | cast(dict[str, Any], with_worded_errors(fields))
 

@@ -32,10 +32,12 @@ def test_no_phone():
 """
 
 
-def pytest_in(folder, *arguments):
-    (folder / "test_user.py").write_text(ELSEWHERE + TESTS)
+def pytest_in(folder, *arguments, tests=ELSEWHERE + TESTS, **variables):
+    (folder / "test_user.py").write_text(tests)
     command = [sys.executable, "-m", "pytest", "-p", "epdg_client.pytest_plugin", "-rP", *arguments]
-    env = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
+    env = {
+        k: v for k, v in os.environ.items() if not k.startswith(("PYTEST_", "EPDG_"))
+    } | variables
     env["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
     return subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True).stdout
 
@@ -44,6 +46,7 @@ def test_only_a_failed_test_shows_its_ladder(tmp_path):
     out = pytest_in(tmp_path)
     assert "2 failed, 2 passed" in out, out
     assert "Attaches in the lab: 1" in out
+    assert "epdg_phone: 1 passed in the embedded lab" in out
     refused, _, rest = out.partition("_ test_no_phone _")
     assert refused.count("Message ladder") == 1
     ladder = refused.partition("Message ladder")[2]
@@ -54,14 +57,17 @@ def test_only_a_failed_test_shows_its_ladder(tmp_path):
     assert "epdg_client/library" not in out  # The traceback ends at the test's own line.
 
 
-def test_a_configuration_leads_to_another_epdg(tmp_path):
+def test_a_configuration_and_variables_lead_to_another_epdg(tmp_path):
     with Lab() as theirs:
         options = theirs.options
         (tmp_path / "ca.pem").write_bytes(options["ca"])
-        lines = (f'{key} = "{value}"\n' for key, value in (options | {"ca": "ca.pem"}).items())
+        written = options | {"ca": "ca.pem", "k": "00" * 16}
+        lines = (f'{key} = "{value}"\n' for key, value in written.items())
         (tmp_path / "phone.toml").write_text("".join(lines))
-        out = pytest_in(tmp_path, "-k", "test_attach", "--epdg-config", "phone.toml")
+        arguments = "-k", "test_attach", "--epdg-config", "phone.toml"
+        out = pytest_in(tmp_path, *arguments, EPDG_K=options["k"], EPDG_OPC="")
     assert "Attaches in the lab: 0" in out, out
+    assert "passed in the embedded lab" not in out
     assert theirs.result()["epdgs"][0]["attaches"] == 1
 
 
@@ -69,3 +75,22 @@ def test_a_missing_configuration_is_no_pass(tmp_path):
     out = pytest_in(tmp_path, "-k", "test_attach", "--epdg-config", "phone.toml")
     assert "1 error" in out
     assert "--epdg-config: The configuration file" in out
+
+
+def test_a_variable_that_names_an_epdg_is_no_pass_in_the_lab(tmp_path):
+    out = pytest_in(tmp_path, "-k", "test_attach", EPDG_CONFIG="phone.toml")
+    assert "1 error" in out
+    assert "EPDG_CONFIG is set, but epdg_phone would test the embedded lab" in out
+
+
+def test_a_failed_test_shows_why_a_result_is_not_ok(tmp_path):
+    tests = """
+import epdg_client
+
+def test_check(epdg_lab):
+    options = epdg_lab.options | {"k": "00" * 16}
+    assert epdg_client.check(only=["emergency-attach"], **options)["ok"]
+"""
+    shown = pytest_in(tmp_path, tests=tests).partition("Error in the result")[2]
+    assert "checks-failed: 1 of 1 checks failed: emergency-attach. The USIM's K or OPc" in shown
+    assert "against `k` and `opc`" in shown
