@@ -66,6 +66,9 @@ class Suite:
         if failed := self.named(Verdict.FAIL):
             message = f"{len(failed)} of {len(self.results)} checks failed: {', '.join(failed)}."
             hint = "To see the messages of each, add --html FILE. To drop one, --skip it."
+            if (cause := self._no_tunnel) and "emergency-attach" in failed:
+                # Most checks need that tunnel, so skipping it would mend nothing.
+                message, hint = f"{message} {cause.message}", cause.hint
             return EpdgError("checks-failed", message, hint)
         if self._unreachable:
             return self._unreachable

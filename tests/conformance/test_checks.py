@@ -286,3 +286,13 @@ async def test_an_unsigned_eap_failure_is_a_refusal_not_a_missing_certificate(mo
         suite = await run(w, "emergency-attach", "certificate", card=card)
         assert verdicts(suite) == {"emergency-attach": "fail", "certificate": "skip"}
         assert "EAP-Failure" in evidence(suite, "emergency-attach")
+
+
+@in_virtual_time
+async def test_a_failed_attach_is_explained_and_not_to_be_skipped():
+    async with world() as w:
+        error = (await run(w, "emergency-attach", k="00" * 16)).error
+    assert error.code == "checks-failed"
+    assert "emergency-attach. The USIM's K or OPc does not match" in error.message
+    assert "--opc" in error.hint
+    assert "--skip" not in error.hint
