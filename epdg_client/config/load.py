@@ -221,6 +221,8 @@ def _parse(layer: Mapping[str, _Given]) -> dict[str, Any]:
             except ValueError as reason:
                 hint = f"Correct it; --help describes {option.flag}."
                 hint = hint if key in BY_NAME else "Correct it; docs/profiles.md describes it."
+                if key == "epdg" and "no port" in str(reason):
+                    hint = "Give its ports with --ike-port and --nat-port."
                 raise bad_value(key, value, origin, reason, hint) from None
             except InputError as error:
                 message = f"{error.message} It is named by {origin}."

@@ -31,7 +31,10 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
     """Return the known word that `word` is most likely a slip for."""
     from difflib import get_close_matches
 
-    return next(iter(get_close_matches(word.lower(), list(known), 1)), None)
+    word, known = word.lower(), list(known)
+    swapped = [each for each in known if sorted(each) == sorted(word)]  # ocp is opc, not op.
+    matches = get_close_matches(word, swapped, 1) or get_close_matches(word, known, 1)
+    return next(iter(matches), None)
 
 
 def parse_text(value: object) -> str:

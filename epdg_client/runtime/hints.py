@@ -80,8 +80,8 @@ def _keyword(match: re.Match[str]) -> str:
         name += "=True"
     elif name.startswith("no_"):
         name = f"{name[3:]}=False"
-    elif word.isupper() and word.isalpha():  # It stands for a value, as in --ca FILE.
-        rest = ""
+    elif word.isupper() and word.isalpha() and word != "EMERGENCY":
+        rest = ""  # It stands for a value, as in --ca FILE.
     elif word and (word in choices or not word.isalpha() or (verb and word not in _NO_VALUES)):
         name, rest = f'{name}="{word}"', ""
     return f"{verb} `{name}`{rest}".lstrip()

@@ -85,6 +85,7 @@ def test_a_value_in_the_wrong_unit_is_blamed(tmp_path, line, cure):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
+        ("Try --idr EMERGENCY or a USIM.", 'Try `idr="EMERGENCY"` or a USIM.'),
         ("Try --idr sos or --plain-realm.", 'Try `idr="sos"` or `plain_realm=True`.'),
         ("Give --epdg once, or --ca FILE.", "Give `epdg` once, or `ca`."),
         ("Use --vplmn or --country.", "Use `vplmn` or `country`."),

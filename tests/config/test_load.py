@@ -114,6 +114,8 @@ def test_errors_say_where_the_value_came_from(tmp_path):
     path = tmp_path / "phone.toml"
     for text, said in [
         ("mtu = 9", "9 of mtu in .*phone.toml"),
+        ("ocp = 9", "nearest known key is 'opc'"),
+        ("epdg = '192.0.2.1:4501'", "ports with --ike-port and --nat-port"),
         ("emerg-regg = 9", "nearest known key is 'emerg_reg'"),
         ("[phone]\nmtu = 900", "top level"),
         ("version = 2", "Upgrade"),

@@ -238,9 +238,10 @@ class Authentication:
             return f"{nak.message} {nak.hint}"
         if self._rounds > 1:
             return None
-        names = "--idr sos or --plain-realm" if self._emergency else "another --apn"
+        idr = "--idr sos" if self._options.manner.idr == "EMERGENCY" else "--idr EMERGENCY"
+        names = f"{idr} or --plain-realm" if self._emergency else "another --apn"
         if self._peer is None:
-            return "It may take no attach by IMEI, or not know this IDr: try --idr sos or a USIM."
+            return f"It may take no attach by IMEI, or not know this IDr: try {idr} or a USIM."
         other = "--ca FILE, if it" if self._proof.eap_only else "--eap-only yes, if it"
         how = "a certificate" if self._proof.eap_only else "EAP"
         return f"Try {names}; or {other} authenticates only by {how}."

@@ -176,3 +176,8 @@ def test_a_failure_names_its_cause_and_leaves_no_sa(shared_lab, arguments, witho
     status, result, errors = attach(shared_lab, *arguments, without=without)
     assert (status, result["error"]["code"], result["tunnel"]) == (1, code, None), errors
     assert "ESTABLISHED" not in shared_lab.swanctl("--list-sas")
+
+
+def test_a_mistyped_idr_is_led_back_to_the_standard_one(shared_lab):
+    _, result, _ = shared_lab.client("attach", "--idr", "EMERGENZY")
+    assert result["error"]["hint"].startswith("Try --idr EMERGENCY")
