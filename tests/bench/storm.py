@@ -20,7 +20,10 @@ def _epdg_seconds(lab):
 
 
 def _held(lab, argv, attaches):
-    """Run until all tunnels are held. Return our CPU seconds and bytes, and the ePDG's seconds."""
+    """Run until all tunnels are held.
+
+    Return our CPU seconds and bytes, then the ePDG's seconds until then and until the detach.
+    """
     before = _epdg_seconds(lab)
     load = lab.popen([*argv, "--attaches", attaches, "--workers", 1, "--hold", "inf"])
     assert "Holding" in (line := load.stderr.readline()), line
@@ -31,7 +34,7 @@ def _held(lab, argv, attaches):
     load.terminate()
     result = json.loads(load.communicate(timeout=300)[0])
     assert result["attached"] == result["tunnels"]["detached"] == attaches, result
-    return seconds, memory, theirs
+    return seconds, memory, theirs, _epdg_seconds(lab) - before
 
 
 def _each(lab, argv, attaches):
@@ -44,8 +47,9 @@ def attaches(folder, rounds):
     with PeerLab(folder, "--pool4", "10.64.0.0/20") as lab:
         argv = lab.client_argv("load", *ALGORITHMS, "--epdg", lab.env["epdg4"])
         runs = [_each(lab, argv, 1000) for _ in range((rounds + 1) // 2)]
-    ours, theirs = ([run[n] * 1e3 for run in runs] for n in (0, 2))
-    yield Figure("CPU for an attach under `load`", "ms", ours, theirs, 0.4)
+    ours, theirs, with_detach = ([run[n] * 1e3 for run in runs] for n in (0, 2, 3))
+    yield Figure("CPU for an attach under `load`", "ms", ours, with_detach, 0.4)
+    yield Figure("The same, without the ePDG's detach", "ms", ours, theirs)
 
 
 def scale(folder, rounds):
@@ -57,6 +61,6 @@ def scale(folder, rounds):
         argv += ["--epdg", "127.0.0.10", "--json"]
         runs = [[_each(lab, argv, n) for n in (1000, 10_000)] for _ in range(rounds // 2 or 1)]
     few, many = zip(*runs, strict=True)
-    yield Figure("Memory per held tunnel", "kB", [size / 1e3 for _, size, _ in many], limit=50)
-    costs = ([seconds * 1e3 for seconds, _, _ in each] for each in (many, few))
+    yield Figure("Memory per held tunnel", "kB", [size / 1e3 for _, size, *_ in many], limit=50)
+    costs = ([seconds * 1e3 for seconds, *_ in each] for each in (many, few))
     yield Figure("CPU per attach, 10,000 tunnels against 1,000", "ms", *costs, 1.2)

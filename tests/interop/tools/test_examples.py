@@ -91,7 +91,7 @@ def test_the_readme_and_the_guides_need_only_a_wheel(tmp_path, peerlab):
         assert (tools / "epdg-client").exists()
 
 
-@pytest.mark.parametrize("page", filter(blocks_of, REFERENCE), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks_of, REFERENCE)], ids=lambda page: page.name)
 def test_a_page_of_the_reference(page, tmp_path, peerlab):
     shutil.copytree(ROOT / "pcaps", tmp_path / "pcaps")
     Reader(tmp_path, Path(sys.executable).parent, peerlab).follow(blocks_of(page))
