@@ -16,7 +16,6 @@ from cryptography.hazmat.primitives.serialization import load_der_public_key
 from epdg_client.base.errors import MalformedError
 from epdg_client.base.net import unpack_ip
 from epdg_client.base.text import printable
-from epdg_client.base.wire import Reader
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
@@ -48,13 +47,17 @@ class _Item(NamedTuple):
 
 def _items(data: bytes, *tags: int) -> list[_Item]:
     """Split DER into its objects, of which the first must have these tags."""
-    reader, found = Reader(data, "a field"), []
-    while reader.remaining:
-        start = len(data) - reader.remaining
-        tag, length = reader.number(1), reader.number(1)
-        value = reader.take(reader.number(length - 0x80) if length >= 0x80 else length)
-        found.append(_Item(tag, value, data[start : len(data) - reader.remaining]))
-    if tuple(each.tag for each in found[: len(tags)]) != tags:
+    found, end = [], 0
+    while end < len(data):
+        start, value = end, end + 2
+        length = data[start + 1] if value <= len(data) else 0
+        if length >= 0x80:
+            value += length - 0x80
+            length = int.from_bytes(data[start + 2 : value])
+        if (end := value + length) > len(data):
+            raise MalformedError("a field is cut short")
+        found.append(_Item(data[start], data[value:end], data[start:end]))
+    if tags and tuple([each.tag for each in found[: len(tags)]]) != tags:
         raise MalformedError("a field is missing or has the wrong type")
     return found
 
@@ -67,6 +70,7 @@ def _inside(der: bytes, *tags: int) -> list[_Item]:
     return _items(sequence.value, *tags)
 
 
+@functools.lru_cache(maxsize=256)
 def _oid(item: _Item) -> str:
     if item.tag != _OID or not 0 < len(item.value) <= 128 or item.value[-1] & 0x80:
         raise MalformedError("an object identifier is damaged")
@@ -114,6 +118,9 @@ class Name:
         return printable(text[:200]) or "no subject"
 
 
+_name = functools.lru_cache(maxsize=64)(Name)  # An issuer is the subject of one that was read.
+
+
 class Certificate:
     """It and its properties raise MalformedError."""
 
@@ -122,7 +129,7 @@ class Certificate:
         signed, self._algorithm, *_ = _inside(der, _SEQUENCE, _SEQUENCE, _BITS)
         fields = b"".join(each.der for each in _items(signed.value) if each.tag != _FIRST)
         _, _, issuer, validity, subject, key, *rest = _items(fields, _INTEGER, *[_SEQUENCE] * 5)
-        self.issuer, self.subject, self._key = Name(issuer.der), Name(subject.der), key.der
+        self.issuer, self.subject, self._key = _name(issuer.der), _name(subject.der), key.der
         if len(dates := _items(validity.value)) != 2:
             raise MalformedError("it does not have two dates")
         self.not_before, self.not_after = map(_time, dates)

@@ -5,14 +5,19 @@ import functools
 import importlib
 import threading
 
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
+
 from epdg_client.base.errors import EpdgError
 from epdg_client.config.place import TrustOptions
 from epdg_client.crypto.algorithms import ENCRYPTIONS, GROUPS, INTEGRITIES, PRFS, CipherKeys
-from epdg_client.crypto.certificates import authority_hashes, load_certificate, verify_chain
+from epdg_client.crypto.certificates import authority_hashes, readable, verify_chain
 from epdg_client.crypto.cipher import new_cipher
 from epdg_client.crypto.dh import new_key_exchange
 from epdg_client.eap.keys import full_keys
+from epdg_client.ike.exchanges.signatures import verify_signature
 from epdg_client.ike.sa.keys import prf
+from epdg_client.ike.wire.constants import AuthMethod
+from epdg_client.ike.wire.payloads import Auth
 
 
 def attach(trust: TrustOptions) -> None:
@@ -38,10 +43,15 @@ def _algorithms() -> None:
 def _certificates(der: bytes) -> None:
     """No verdict is wanted here."""
     importlib.import_module("epdg_client.crypto.openssl_path")
-    with contextlib.suppress(EpdgError):
-        root = load_certificate(der)
+    for root in readable((der,)):
         authority_hashes((der,))
-        verify_chain([root], (der,), root.not_before.timestamp())
+        with contextlib.suppress(EpdgError):
+            verify_chain([root], (der,), root.not_before.timestamp())
+        auth = Auth(AuthMethod.ECDSA_256, b"\1" * 64)  # The ePDG's key is likely of its CA's kind.
+        if isinstance(root.key, RSAPublicKey):
+            auth = Auth(AuthMethod.RSA, b"\1" * (root.key.key_size // 8))
+        with contextlib.suppress(EpdgError):
+            verify_signature(auth, root.key, b"")
 
 
 @functools.cache
