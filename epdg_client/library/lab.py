@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self, TypedDict, Unpack, cast
 
 from epdg_client.base.errors import EpdgError, InputError
@@ -16,6 +17,7 @@ from epdg_client.library.blocking_phone import Phone
 from epdg_client.library.boundary import naming_keywords, taking
 from epdg_client.library.events import log_warning
 from epdg_client.library.keywords import PhoneKeywords
+from epdg_client.library.lab_bridge import LabBridge
 from epdg_client.library.results import LabResult
 from epdg_client.library.threads import LoopThread
 from epdg_client.runtime.system_network import SystemNetwork
@@ -88,7 +90,10 @@ class Lab:
     def phone(self, **options: Unpack[PhoneKeywords]) -> Phone:
         """Return a Phone with `options` over those of the lab. `imsi=None` takes the USIM out."""
         with taking(options):
-            return Phone(**_overlaid(self.options, options))
+            phone = Phone(**_overlaid(self.options, options))
+        assert self._lab and self._thread
+        phone._phone._stand_in = partial(LabBridge, self._lab.pgw, self._thread)
+        return phone
 
     def result(self) -> LabResult:
         """Return what `epdg-client lab --json` prints. It works after leaving too."""

@@ -6,7 +6,7 @@ import inspect
 import os
 from collections.abc import Callable, Coroutine, Sequence
 from functools import partial, wraps
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack, cast
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar, Unpack, cast
 
 from epdg_client.base.errors import EpdgError, InputError
 from epdg_client.config import values
@@ -24,6 +24,9 @@ from epdg_client.ue import commands as c
 from epdg_client.ue.cellular import not_on_3gpp
 from epdg_client.ue.report import candidate_as_dict, ping_as_dict
 from epdg_client.ue.tunnel import Tunnel
+
+if TYPE_CHECKING:
+    from epdg_client.library.lab_bridge import LabBridge
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -55,6 +58,7 @@ class AsyncPhone:
     """
 
     _network: Callable[[], Network] = SystemNetwork
+    _stand_in: Callable[[Driver], LabBridge] | None = None  # For the lack of an interface.
 
     def __init__(self, **options: Unpack[PhoneKeywords]) -> None:
         with taking(options):
@@ -82,7 +86,7 @@ class AsyncPhone:
             from epdg_client.library.editing import message_hook
 
             self._hook = message_hook(on_send)
-        self._bridge: CellularBridge | None = None
+        self._bridge: CellularBridge | LabBridge | None = None
         self._entered: Driver | None = None
         self._error: EpdgError | None = None
 
@@ -98,6 +102,8 @@ class AsyncPhone:
             if self._cellular:
                 self._cellular.check(self._settings)
                 self._bridge = CellularBridge(driver, self._cellular)
+            elif self._stand_in:
+                self._bridge = self._stand_in(driver)
             self._entered = await driver.__aenter__()
         return self
 
@@ -144,7 +150,7 @@ class AsyncPhone:
 
     @_reported
     async def attach_3gpp(self) -> r.Position:
-        """Take up the `cellular` interface as 3GPP access. Returns the same as `hand_over`."""
+        """Take up the `cellular` interface, or a Lab's, as 3GPP access. Returns as `hand_over`."""
         return await self._join_3gpp(None)
 
     @_reported

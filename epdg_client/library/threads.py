@@ -1,6 +1,7 @@
 """Event loops for callers who have none, or whose own cannot run ours."""
 
 import asyncio
+import contextlib
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
@@ -15,8 +16,8 @@ class LoopThread:
     """An event loop that runs between the caller's calls too."""
 
     def __init__(self, name: str) -> None:
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, name=name, daemon=True)
+        self.loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self.loop.run_forever, name=name, daemon=True)
         self._thread.start()
 
     def wait(self, work: Coroutine[Any, Any, T]) -> T:
@@ -25,7 +26,7 @@ class LoopThread:
             work.close()
             message = "A method that waits would never end inside on_event or on_send."
             raise InputError("bad-usage", message, "Hand the event on, as with a queue.Queue.")
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        future = asyncio.run_coroutine_threadsafe(work, self.loop)
         try:
             return future.result()
         except EpdgError as error:
@@ -40,9 +41,15 @@ class LoopThread:
         return read() if threading.current_thread() is self._thread else self.wait(in_loop())
 
     def stop(self) -> None:
-        self._loop.call_soon_threadsafe(self._loop.stop)
+        self.loop.call_soon_threadsafe(self.loop.stop)
         self._thread.join()
-        self._loop.close()
+        self.loop.close()
+
+
+def post(loop: asyncio.AbstractEventLoop, work: Callable[..., object], *arguments: object) -> None:
+    """Hand work to the loop of another thread. One that has closed misses it."""
+    with contextlib.suppress(RuntimeError):
+        loop.call_soon_threadsafe(work, *arguments)
 
 
 def outside_any_loop(work: Callable[[], T]) -> T:

@@ -17,7 +17,7 @@ from epdg_client.config.settings import Settings
 from epdg_client.config.tables import bad_value
 from epdg_client.devices.cellular import CellularDevice, check_privilege, read_addresses
 from epdg_client.runtime.driver import Driver
-from epdg_client.ue.cellular import not_on_3gpp
+from epdg_client.ue.cellular import already_on_3gpp, not_on_3gpp
 from epdg_client.ue.commands import Expect3gpp, Join3gpp
 from epdg_client.ue.guard import check_cellular_guard
 
@@ -83,8 +83,7 @@ class CellularBridge:
         if self._leaving:
             await asyncio.shield(self._leaving)
         if self._is_up:
-            message = "The phone is already on 3GPP access."
-            raise EpdgError("already-attached", message, "Detach first.")
+            raise already_on_3gpp()
         if handover and driver.ue.in_call:  # Before the modem is told.
             check_cellular_guard(name, waived=driver.settings.call.allow_live_call)
         self._is_up = True

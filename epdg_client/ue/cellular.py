@@ -49,3 +49,7 @@ class CellularAccess:
 
 def not_on_3gpp() -> EpdgError:
     return EpdgError("not-attached", "The phone is not on 3GPP access.", "Attach there first.")
+
+
+def already_on_3gpp() -> EpdgError:
+    return EpdgError("already-attached", "The phone is already on 3GPP access.", "Detach first.")

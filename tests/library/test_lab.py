@@ -2,6 +2,7 @@
 
 import queue
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -22,6 +23,41 @@ def test_a_lab_counts_its_attaches_and_leaves_no_thread():
     assert_fits(lab.result(), results.LabResult)
     assert [lab.result()["epdgs"][0][key] for key in ("attaches", "tunnels")] == [1, 0]
     assert set(threading.enumerate()) <= threads
+
+
+@pytest.mark.parametrize("ip", ["4", "6", "both"])
+def test_a_phone_hands_over_in_a_lab_without_root(ip):
+    with Lab() as lab, lab.phone(ip=ip) as phone:
+        host = lab.host4 if ip == "4" else lab.host6
+        first = phone.attach_3gpp()
+        assert (bool(first["ip4"]), bool(first["ip6"])) == (ip != "6", ip != "4")
+        with pytest.raises(EpdgError, match="already on 3GPP access"):
+            phone.attach_3gpp()
+        for access in "wlan", "3gpp", "wlan":
+            assert phone.ping(host, count=1)["received"] == 1
+            assert phone.hand_over(access) == first | {"access": access, "address_kept": True}
+            assert (phone.tunnel is None) == (access == "3gpp")
+        assert lab.result()["epdgs"][0]["attaches"] == 2
+
+
+def test_a_call_in_a_lab_outlives_both_handovers():
+    events = queue.Queue()
+    with Lab() as lab, lab.phone(on_event=events.put) as phone, ThreadPoolExecutor() as pool:
+        phone.attach_3gpp()
+        call = pool.submit(phone.call, over="3gpp", duration=30)
+        while not events.get(timeout=10).text.startswith("ACK"):
+            pass
+        assert phone.hand_over("wlan")["address_kept"] and phone.hand_over("3gpp")["address_kept"]
+        assert not call.done()
+        phone.hang_up()
+        assert (call.result()["ended_by"], call.result()["invites"]) == ("phone", 1)
+
+
+def test_a_phone_that_outlives_its_lab_has_no_3gpp_access():
+    with Lab() as lab:
+        phone = lab.phone()
+    with phone, pytest.raises(EpdgError, match="has stopped"):
+        phone.attach_3gpp()
 
 
 def test_a_file_and_tables_are_alike(tmp_path):
