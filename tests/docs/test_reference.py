@@ -10,7 +10,7 @@ from epdg_client.cli.main import COMMANDS, group
 from epdg_client.recording import journal
 
 DOCS = Path(__file__).parents[2] / "docs"
-NOT_DECLARED = {"--help", "--host", "--run-time"}  # Those of click and of Locust.
+NOT_DECLARED = {"--help", "--host", "--run-time", "--epdg-config"}  # Of click, Locust and pytest.
 
 
 def _flags():
