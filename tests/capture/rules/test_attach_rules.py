@@ -4,7 +4,7 @@ import pytest
 
 from epdg_client.ike.wire import payloads as p
 from epdg_client.ike.wire.constants import NotifyType
-from tests.capture.make import EPDG, Scene, decode
+from tests.capture.make import EPDG, decode
 from tests.capture.rules.test_rules import EMERGENCY, IP4, IP6, NEW, OTHER, ROOT
 
 SOS = p.IdI.of(3, b"0001010000000001@sos.nai.epc.mnc001.mcc001.3gppnetwork.org")
@@ -12,11 +12,6 @@ CHILD = p.Sa((p.Proposal(1, 3, b"\0\0\1\0", (p.Transform(1, 20, 128),)),))
 AKA = p.Eap(bytes((1, 1, 0, 8, 23, 1, 0, 0)))
 HOME, AWAY = (f"epdg.epc.mnc001.mcc00{n}.pub.3gppnetwork.org" for n in (1, 2))
 VISITED = "sos.epdg.epc.mcc00{}.visited-country.pub.3gppnetwork.org"
-
-
-@pytest.fixture
-def scene(tmp_path):
-    return Scene(tmp_path)
 
 
 def verdicts(scene, rule):

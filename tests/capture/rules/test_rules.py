@@ -3,7 +3,7 @@
 import pytest
 
 from epdg_client.ike.wire.payloads import Config, IdI, IdR, Notify
-from tests.capture.make import EPDG, Scene, codes, decode
+from tests.capture.make import EPDG, codes, decode
 
 IMEI = IdI.of(3, b"imei490154203237518@sos.invalid")
 ROOT = IdI.of(3, b"0001010000000001@nai.epc.mnc001.mcc001.3gppnetwork.org")
@@ -14,11 +14,6 @@ IP4, IP6 = bytes([10, 0, 0, 1]), b"\x20\x01\x0d\xb8" + bytes(11) + b"\1\x40"
 OTHER = "198.51.100.20"
 NAME = "sos.epdg.epc.mnc00{}.mcc001.pub.3gppnetwork.org"
 RETRY = "no-retry-after-imei-not-accepted"
-
-
-@pytest.fixture
-def scene(tmp_path):
-    return Scene(tmp_path)
 
 
 def judged(scene, rule):
